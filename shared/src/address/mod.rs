@@ -1,0 +1,9 @@
+//! Names and addresses, in the one normal form that every part compares by.
+
+mod origin;
+mod scope;
+mod url;
+
+pub use origin::Origin;
+pub use scope::{Scope, is_blocked_port};
+pub use url::BaseUrl;

@@ -1,0 +1,131 @@
+//! A scheme, a host and a port.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Arc;
+
+use http::HeaderValue;
+
+/// Where to connect. Case and a final dot in the host make no difference to equality.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Origin {
+    /// Lower case, with no final dot and no brackets.
+    host: Arc<str>,
+    port: u16,
+    tls: bool,
+}
+
+impl Origin {
+    /// Parses `host[:port]`.
+    pub fn parse(authority: &str, tls: bool) -> Result<Self, String> {
+        if authority.contains('@') {
+            return Err("must not hold a user name or password".into());
+        }
+        let (host, port) = match authority.rsplit_once(':') {
+            Some((host, port)) if !port.contains(']') => (host, port),
+            _ => (authority, ""),
+        };
+        let port = match port {
+            "" => default_port(tls),
+            digits => digits
+                .parse()
+                .ok()
+                .filter(|&port| port > 0 && !digits.starts_with('+'))
+                .ok_or("the port must be from 1 to 65535")?,
+        };
+        Ok(Self { host: normal_host(host)?, port, tls })
+    }
+
+    /// The host name or address, without brackets.
+    pub fn host(&self) -> &str {
+        &self.host
+    }
+
+    /// The port, given or implied.
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// Whether the scheme is `https`.
+    pub fn is_tls(&self) -> bool {
+        self.tls
+    }
+
+    /// The same host and port, with TLS or without.
+    pub fn with_tls(&self, tls: bool) -> Self {
+        Self { tls, ..self.clone() }
+    }
+
+    /// The host, if it is an address and not a name.
+    pub fn ip(&self) -> Option<IpAddr> {
+        self.host.parse().ok()
+    }
+
+    /// Whether the host is this machine, judged without a look-up.
+    pub fn is_loopback(&self) -> bool {
+        self.ip().map_or(&*self.host == "localhost", |ip| ip.to_canonical().is_loopback())
+    }
+
+    /// `host:port`, as CONNECT needs it.
+    pub fn host_and_port(&self) -> String {
+        format!("{}:{}", self.bracketed(), self.port)
+    }
+
+    /// `host[:port]`, leaving out the scheme's usual port.
+    pub fn authority(&self) -> String {
+        if self.port == default_port(self.tls) { self.bracketed() } else { self.host_and_port() }
+    }
+
+    /// The value of a `Host` field that names this origin.
+    pub fn host_field(&self) -> HeaderValue {
+        crate::fields::value(self.authority())
+    }
+
+    fn bracketed(&self) -> String {
+        if self.host.contains(':') { format!("[{}]", self.host) } else { self.host.to_string() }
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "http{}://{}", if self.tls { "s" } else { "" }, self.authority())
+    }
+}
+
+fn default_port(tls: bool) -> u16 {
+    if tls { 443 } else { 80 }
+}
+
+fn normal_host(host: &str) -> Result<Arc<str>, String> {
+    if let Some(inside) = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+        let address: Ipv6Addr = inside.parse().map_err(|_| "the IPv6 address is not valid")?;
+        return Ok(address.to_string().into());
+    }
+    let host = host.strip_suffix('.').unwrap_or(host);
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+    if host.is_empty() || host.len() > 253 || !host.bytes().all(allowed) {
+        return Err("the host must be an ASCII name, an IPv4 address or [an IPv6 address]".into());
+    }
+    let has_capitals = host.bytes().any(|byte| byte.is_ascii_uppercase());
+    Ok(if has_capitals { host.to_ascii_lowercase().into() } else { host.into() })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spellings_of_one_origin_are_equal() {
+        let parse = |text| Origin::parse(text, false).unwrap();
+        assert_eq!(parse("Site.Test.:80"), parse("site.test"));
+        assert_eq!(parse("[0:0::1]:81").to_string(), "http://[::1]:81");
+        assert_ne!(parse("site.test:81"), parse("site.test"));
+    }
+
+    #[test]
+    fn nonsense_is_refused() {
+        for text in ["", ":80", "a:0", "a:65536", "a:+80", "::1", "[a]", "u@a", "a b", "é.test"] {
+            assert!(Origin::parse(text, false).is_err(), "{text}");
+        }
+    }
+}

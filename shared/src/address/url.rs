@@ -1,0 +1,124 @@
+//! The address of a tree of content.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
+
+use super::Origin;
+
+const MAX_LENGTH: usize = 1024;
+const NOT_IN_PATH: &AsciiSet =
+    &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'\\');
+
+/// An origin and a path offset, such as `http://b.test:8888/mirror/`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct BaseUrl {
+    origin: Origin,
+    /// Empty, or with a leading slash and no final one.
+    prefix: Arc<str>,
+}
+
+impl BaseUrl {
+    /// The scheme, host and port.
+    pub fn origin(&self) -> &Origin {
+        &self.origin
+    }
+
+    /// The path offset: empty, or with a leading slash and no final one.
+    pub fn prefix(&self) -> &str {
+        &self.prefix
+    }
+
+    /// What follows the offset in a request target that lies under it. Nothing is decoded.
+    pub fn strip<'a>(&self, target: &'a str) -> Option<&'a str> {
+        let rest = target.strip_prefix(&*self.prefix)?;
+        (rest.is_empty() || rest.starts_with(['/', '?', '#'])).then_some(rest)
+    }
+
+    /// The request target for `rest`, as [`strip`](Self::strip) returns it, under this offset.
+    pub fn join(&self, rest: &str) -> String {
+        let slash = if self.prefix.is_empty() && !rest.starts_with('/') { "/" } else { "" };
+        [&self.prefix, slash, rest].concat()
+    }
+
+    /// Splits an absolute URL into its origin and the rest, which is left as written.
+    pub fn split(url: &str) -> Result<(Origin, &str), String> {
+        let (tls, rest) = match url.split_once("://") {
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (false, rest),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => (true, rest),
+            _ => return Err("must be a URL that starts with http:// or https://".into()),
+        };
+        let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+        Ok((Origin::parse(authority, tls)?, path))
+    }
+}
+
+impl From<Origin> for BaseUrl {
+    fn from(origin: Origin) -> Self {
+        Self { origin, prefix: "".into() }
+    }
+}
+
+impl FromStr for BaseUrl {
+    type Err = String;
+
+    fn from_str(url: &str) -> Result<Self, String> {
+        let (origin, path) = Self::split(url)?;
+        if path.contains(['?', '#']) {
+            return Err("must have no query or fragment".into());
+        }
+        let prefix = utf8_percent_encode(path.trim_end_matches('/'), NOT_IN_PATH).to_string();
+        if prefix.len() > MAX_LENGTH {
+            return Err(format!("the path must be at most {MAX_LENGTH} bytes"));
+        }
+        Ok(Self { origin, prefix: prefix.into() })
+    }
+}
+
+impl TryFrom<String> for BaseUrl {
+    type Error = String;
+
+    fn try_from(url: String) -> Result<Self, String> {
+        url.parse()
+    }
+}
+
+impl From<BaseUrl> for String {
+    fn from(url: BaseUrl) -> Self {
+        url.to_string()
+    }
+}
+
+impl fmt::Display for BaseUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{}{}/", self.origin, self.prefix))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn url(text: &str) -> BaseUrl {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn a_final_slash_makes_no_difference() {
+        assert_eq!(url("HTTP://B.test:80/mirror"), url("http://b.test/mirror/"));
+        assert_eq!(url("https://b.test/é x").to_string(), "https://b.test/%C3%A9%20x/");
+    }
+
+    #[test]
+    fn offsets_are_swapped_on_raw_bytes_and_whole_segments() {
+        let (site, mirror) = (url("http://a.test/debian"), url("http://b.test/pub/d/"));
+        let rest = site.strip("/debian/a/%2F/b_1%2bc%7erc.deb?x").unwrap();
+        assert_eq!(mirror.join(rest), "/pub/d/a/%2F/b_1%2bc%7erc.deb?x");
+        assert_eq!(site.strip("/debian-security/x"), None);
+        assert_eq!(url("http://b.test").join(site.strip("/debian?q").unwrap()), "/?q");
+    }
+}

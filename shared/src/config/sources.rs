@@ -1,0 +1,175 @@
+//! Where values come from, and the problems found in them.
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Write};
+use std::ops::Deref;
+use std::path::{Path, PathBuf};
+
+use clap::ArgMatches;
+
+use super::file;
+use crate::text;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Place {
+    Default,
+    CommandLine,
+    Variable(String),
+    File(PathBuf, usize),
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Default => f.write_str("default"),
+            Self::CommandLine => f.write_str("command line"),
+            Self::Variable(name) => write!(f, "variable {name}"),
+            Self::File(path, line) => write!(f, "{}, line {line}", path.display()),
+        }
+    }
+}
+
+/// A value as the user wrote it, less surrounding space.
+#[derive(Clone, Debug)]
+pub struct Raw {
+    text: String,
+    place: Place,
+}
+
+impl Raw {
+    pub(super) fn new(text: &str, place: Place) -> Self {
+        Self { text: text.trim().to_owned(), place }
+    }
+
+    /// Resolves a path found in this value: in a file, it is relative to that file.
+    pub fn path(&self, written: &str) -> PathBuf {
+        match &self.place {
+            Place::File(file, _) => file.parent().unwrap_or(Path::new("")).join(written),
+            _ => written.into(),
+        }
+    }
+
+    /// The text with any credentials in a URL hidden.
+    fn shown(&self) -> String {
+        let start = self.text.find("://").map_or(0, |at| at + 3);
+        match self.text[start..].rsplit_once('@') {
+            Some((secret, rest)) if secret.contains(':') && !secret.ends_with([',', '=']) => {
+                format!("{}***@{rest}", &self.text[..start])
+            }
+            _ => self.text.clone(),
+        }
+    }
+}
+
+impl From<&str> for Raw {
+    fn from(text: &str) -> Self {
+        Self::new(text, Place::CommandLine)
+    }
+}
+
+impl Deref for Raw {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.text
+    }
+}
+
+pub(super) fn variable(name: &str) -> String {
+    format!("FAREWAY_{}", name.to_uppercase().replace('-', "_"))
+}
+
+/// The flags, the environment and the configuration file of one run.
+pub struct Sources {
+    flags: ArgMatches,
+    /// Entries of the file that no setting has claimed yet.
+    unclaimed: BTreeMap<String, file::Entry>,
+    in_force: BTreeMap<String, Vec<Raw>>,
+    problems: Vec<String>,
+}
+
+impl Sources {
+    /// Opens the file named by `--config`, or else `default_file` if it exists.
+    pub(crate) fn open(flags: &ArgMatches, default_file: Option<PathBuf>) -> Self {
+        let mut sources = Self {
+            flags: flags.clone(),
+            unclaimed: BTreeMap::new(),
+            in_force: BTreeMap::new(),
+            problems: Vec::new(),
+        };
+        let named = sources.values("config", false, None).pop();
+        let path = named.map(|raw| raw.path(&raw)).or(default_file.filter(|path| path.exists()));
+        if let Some(path) = path {
+            sources.unclaimed = file::read(&path, &mut sources.problems);
+        }
+        sources
+    }
+
+    pub(super) fn values(&mut self, name: &str, list: bool, default: Option<&str>) -> Vec<Raw> {
+        let in_file = self.unclaimed.remove(name);
+        let variable = variable(name);
+        let in_environment = std::env::var(&variable).ok().filter(|text| !text.is_empty());
+        let values: Vec<Raw> = if let Some(texts) = self.flags.get_many::<String>(name) {
+            texts.map(|text| Raw::new(text, Place::CommandLine)).collect()
+        } else if let Some(text) = in_environment {
+            let texts = if list { text.split_whitespace().collect() } else { vec![&*text] };
+            texts.iter().map(|text| Raw::new(text, Place::Variable(variable.clone()))).collect()
+        } else if let Some(entry) = in_file {
+            if !list && entry.values.len() != 1 {
+                self.problems.push(format!("{name} ({}): takes exactly one value", entry.place));
+            }
+            entry.values
+        } else {
+            default.iter().map(|text| Raw::new(text, Place::Default)).collect()
+        };
+        self.in_force.insert(name.to_owned(), values.clone());
+        values
+    }
+
+    pub(super) fn parse<T>(
+        &mut self,
+        name: &str,
+        value: &Raw,
+        parse: impl Fn(&Raw) -> Result<T, String>,
+    ) -> Option<T> {
+        let describe = |cause| {
+            let dashes = if value.place == Place::CommandLine { dashes(name) } else { "" };
+            format!("{dashes}{name} = {:?} ({}): {cause}", value.shown(), value.place)
+        };
+        parse(value).map_err(|cause| self.problems.push(describe(cause))).ok()
+    }
+
+    /// Records a problem that only shows when settings are taken together.
+    pub fn reject(&mut self, name: &str, cause: impl fmt::Display) {
+        let dashes = dashes(name);
+        self.problems.push(match self.in_force.get(name).and_then(|values| values.last()) {
+            Some(value) => format!("{dashes}{name} ({}): {cause}", value.place),
+            None => format!("{dashes}{name}: {cause}"),
+        });
+    }
+
+    /// Every problem found, keys that no setting claimed included.
+    pub(crate) fn take_problems(&mut self) -> Vec<String> {
+        for (key, entry) in std::mem::take(&mut self.unclaimed) {
+            let known = self.in_force.keys().map(String::as_str).filter(|name| *name != key);
+            let hint = text::suggest(&key, known);
+            self.problems.push(format!("{key} ({}): unknown setting{hint}", entry.place));
+        }
+        std::mem::take(&mut self.problems)
+    }
+
+    /// One line for each value in force, with its place.
+    pub fn describe(&self) -> String {
+        let mut out = String::new();
+        for (name, values) in &self.in_force {
+            for value in values {
+                let _ = writeln!(out, "{name} = {}  ({})", value.shown(), value.place);
+            }
+        }
+        out
+    }
+}
+
+fn dashes(name: &str) -> &'static str {
+    if name.len() == 1 { "-" } else { "--" }
+}

@@ -1,0 +1,30 @@
+//! Authenticated messages between agents and managers.
+//!
+//! A message is a JSON POST, signed with a key made from the token; the token itself is never
+//! sent. It also carries a recent *ticket* from the receiver and a nonce, so that it is good for
+//! one receiver, once, for a short while. No clocks need to agree. Replies are signed too.
+
+mod caller;
+mod gate;
+mod pool;
+mod token;
+
+pub use caller::Caller;
+pub use gate::Gate;
+use http::HeaderName;
+pub use pool::{Aim, Assignment, Load, Report};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+pub use token::Token;
+
+/// Holds `ticket.nonce.signature`.
+const SEAL: HeaderName = HeaderName::from_static("fareway-seal");
+const MAX_MESSAGE_BYTES: usize = 2 << 20;
+
+/// A kind of message.
+pub trait Message: Serialize + DeserializeOwned {
+    /// The route that it is posted to.
+    const PATH: &str;
+    /// What comes back.
+    type Reply: Serialize + DeserializeOwned;
+}

@@ -1,0 +1,124 @@
+//! What a server agent and its manager say to each other.
+
+use std::ops::{AddAssign, Sub};
+
+use serde::{Deserialize, Serialize};
+
+use super::Message;
+use crate::address::BaseUrl;
+use crate::fields::{ListDate, ReplicaList};
+
+/// An amount of traffic.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Load {
+    /// Requests received.
+    pub requests: u64,
+    /// Bytes of response bodies sent.
+    pub bytes: u64,
+}
+
+impl Load {
+    /// The amount in bytes, or else in requests.
+    pub fn amount(&self, in_bytes: bool) -> f64 {
+        (if in_bytes { self.bytes } else { self.requests }) as f64
+    }
+}
+
+impl AddAssign for Load {
+    fn add_assign(&mut self, more: Self) {
+        self.requests = self.requests.saturating_add(more.requests);
+        self.bytes = self.bytes.saturating_add(more.bytes);
+    }
+}
+
+impl Sub for Load {
+    type Output = Self;
+
+    fn sub(self, earlier: Self) -> Self {
+        Self { requests: self.requests - earlier.requests, bytes: self.bytes - earlier.bytes }
+    }
+}
+
+/// An agent's news since its last report. Reporting is what makes it a member.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Report {
+    /// The site's `host[:port]`.
+    pub site: String,
+    /// The replica's advertised address.
+    pub url: BaseUrl,
+    /// False while its backend is down, and when it is stopping.
+    pub serving: bool,
+    /// The time that the loads were counted over.
+    pub seconds: f64,
+    /// What client agents brought.
+    pub routed: Load,
+    /// What plain clients brought.
+    pub plain: Load,
+    /// How much of its capacity is in use; 1 is all, and 0 if it cannot tell.
+    pub utilisation: f64,
+    /// Requests a second that it can carry, as configured or estimated.
+    pub capacity: Option<f64>,
+    /// The factor that it holds now.
+    pub discount: f64,
+    /// What it multiplies that by while it lightens or refuses; otherwise 1.
+    pub surcharge: f64,
+    /// Whether its well-known document has been read of late, and so needs every member's price.
+    pub wants_prices: bool,
+    /// The date of the list that it holds.
+    pub list_date: ListDate,
+}
+
+impl Report {
+    /// The first report of an idle replica.
+    pub fn new(site: String, url: BaseUrl) -> Self {
+        Self {
+            site,
+            url,
+            serving: true,
+            seconds: 0.0,
+            routed: Load::default(),
+            plain: Load::default(),
+            utilisation: 0.0,
+            capacity: None,
+            discount: 1.0,
+            surcharge: 1.0,
+            wants_prices: false,
+            list_date: ListDate::default(),
+        }
+    }
+}
+
+impl Message for Report {
+    const PATH: &str = "/v1/report";
+    type Reply = Assignment;
+}
+
+/// The manager's reply to a report.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Assignment {
+    /// The list, if it is newer than the agent's.
+    pub list: Option<ReplicaList>,
+    /// The agent's own factor.
+    pub discount: f64,
+    /// Each member's advertised factor, in the list's order, if they were asked for.
+    pub prices: Vec<f64>,
+    /// What to steer by should the manager go.
+    pub aim: Option<Aim>,
+    /// Seconds until the next report is due.
+    pub report_in: f64,
+}
+
+/// A replica's target in absolute terms, for iterating without the manager.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Aim {
+    /// Its target load, a second.
+    pub load: f64,
+    /// The whole site's load, a second.
+    pub site_load: f64,
+    /// Whether loads are bytes, not requests.
+    pub in_bytes: bool,
+    /// The iteration's rate.
+    pub theta: f64,
+    /// The iteration's period, in seconds.
+    pub interval: f64,
+}

@@ -1,0 +1,145 @@
+//! A site's replica list and its date.
+
+use std::collections::HashSet;
+use std::time::{Duration, SystemTime};
+
+use http::{HeaderMap, HeaderValue};
+use serde::{Deserialize, Serialize};
+use sfv::ListEntry;
+
+use super::{REPLICA_ADDRESSES, REPLICA_DATE, REPLICA_STICKY, value};
+use crate::address::BaseUrl;
+
+/// The most replicas of one site. Further ones in a received list are ignored.
+pub const MAX_REPLICAS: usize = 1024;
+
+/// When a list last changed, in seconds since 1970. The default means "no list".
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ListDate(pub u64);
+
+impl ListDate {
+    /// The last second that an HTTP date can express.
+    const LAST: u64 = 253_402_300_799;
+
+    /// The present, by this machine's clock.
+    pub fn now() -> Self {
+        SystemTime::now().into()
+    }
+
+    /// The date for a change made at `now`: always later than this one.
+    pub fn next(self, now: Self) -> Self {
+        now.max(Self(self.0.saturating_add(1)))
+    }
+
+    /// The date in a request or a response.
+    pub fn read(headers: &HeaderMap) -> Option<Self> {
+        httpdate::parse_http_date(headers.get(REPLICA_DATE)?.to_str().ok()?).ok().map(Self::from)
+    }
+
+    /// The date as a field value.
+    pub fn field(self) -> HeaderValue {
+        let time = SystemTime::UNIX_EPOCH + Duration::from_secs(self.0.min(Self::LAST));
+        value(httpdate::fmt_http_date(time))
+    }
+}
+
+impl From<SystemTime> for ListDate {
+    fn from(time: SystemTime) -> Self {
+        Self(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs())
+    }
+}
+
+/// One member of a list.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Listed {
+    /// Where the site's content is.
+    pub url: BaseUrl,
+    /// Whether this is another site's server, fit only for public requests.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub rescuer: bool,
+}
+
+impl From<BaseUrl> for Listed {
+    fn from(url: BaseUrl) -> Self {
+        Self { url, rescuer: false }
+    }
+}
+
+/// The replicas of a site, as of a date.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ReplicaList {
+    /// When the list last changed.
+    pub date: ListDate,
+    /// The members.
+    pub replicas: Vec<Listed>,
+    /// Whether a client should stay with one replica.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub sticky: bool,
+}
+
+impl ReplicaList {
+    /// The list in a response, if it has a date and at least one usable member.
+    pub fn read(headers: &HeaderMap) -> Option<Self> {
+        let lines: Vec<&[u8]> =
+            headers.get_all(REPLICA_ADDRESSES).iter().map(|v| v.as_bytes()).collect();
+        let members: sfv::List = sfv::Parser::new(&lines.join(&b", "[..])).parse().ok()?;
+        let mut seen = HashSet::new();
+        let usable = |member: &ListEntry| {
+            let ListEntry::Item(item) = member else { return None };
+            let url: BaseUrl = item.bare_item.as_string()?.as_str().parse().ok()?;
+            let rescuer = item.params.get("rescuer").is_some_and(|v| v.as_boolean() != Some(false));
+            seen.insert(url.clone()).then_some(Listed { url, rescuer })
+        };
+        let replicas: Vec<Listed> = members.iter().filter_map(usable).take(MAX_REPLICAS).collect();
+        let sticky = headers.get(REPLICA_STICKY).is_some_and(|value| value == "?1");
+        let date = ListDate::read(headers)?;
+        (!replicas.is_empty()).then_some(Self { date, replicas, sticky })
+    }
+
+    /// The fields that carry the members; none for an empty list.
+    pub fn fields(&self) -> HeaderMap {
+        // A normalised URL holds no quote or backslash, so needs no escaping.
+        let member =
+            |r: &Listed| format!("\"{}\"{}", r.url, if r.rescuer { ";rescuer" } else { "" });
+        let members: Vec<String> = self.replicas.iter().map(member).collect();
+        let mut fields = HeaderMap::new();
+        if !members.is_empty() {
+            fields.insert(REPLICA_ADDRESSES, value(members.join(", ")));
+            fields.extend(self.sticky.then_some((REPLICA_STICKY, HeaderValue::from_static("?1"))));
+        }
+        fields
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(addresses: &'static str) -> Option<ReplicaList> {
+        ReplicaList::read(&HeaderMap::from_iter([
+            (REPLICA_DATE, ListDate(5).field()),
+            (REPLICA_ADDRESSES, HeaderValue::from_static(addresses)),
+        ]))
+    }
+
+    #[test]
+    fn a_list_is_written_as_it_was_read() {
+        let written = r#""http://a.test:8080/", "http://b.test:8888/mirror/";rescuer"#;
+        assert_eq!(read(written).unwrap().fields()[REPLICA_ADDRESSES], written);
+        assert_eq!(ListDate::default().field(), "Thu, 01 Jan 1970 00:00:00 GMT");
+    }
+
+    #[test]
+    fn unusable_members_are_dropped() {
+        let list = read(r#""ftp://a/", 7, ("x"), "http://a/";new=1, "http://A""#).unwrap();
+        assert_eq!(list.replicas, ["http://a".parse::<BaseUrl>().unwrap().into()]);
+        assert_eq!(read(r#""http://a"#), None);
+        assert_eq!(read(""), None);
+    }
+
+    #[test]
+    fn each_change_moves_the_date_on() {
+        assert_eq!(ListDate(10).next(ListDate(10)), ListDate(11));
+        assert_eq!(ListDate(10).next(ListDate(20)), ListDate(20));
+    }
+}

@@ -1,0 +1,79 @@
+//! The fields that agents piggyback on requests and responses.
+//!
+//! Whatever is malformed or absurd reads as absent, so that the response still arrives.
+
+mod list;
+mod load;
+
+use std::ops::RangeInclusive;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+pub use list::{ListDate, Listed, MAX_REPLICAS, ReplicaList};
+pub use load::LoadHint;
+
+/// The date of a replica list: the client's in a request, the site's in a response.
+pub const REPLICA_DATE: HeaderName = HeaderName::from_static("replica-date");
+/// The replica list.
+pub const REPLICA_ADDRESSES: HeaderName = HeaderName::from_static("replica-addresses");
+/// Sent with the list when a client should stay with one replica.
+pub const REPLICA_STICKY: HeaderName = HeaderName::from_static("replica-sticky");
+/// The answering replica's discount factor.
+pub const REPLICA_DISCOUNT: HeaderName = HeaderName::from_static("replica-discount");
+/// The answering replica's [`LoadHint`].
+pub const REPLICA_LOAD: HeaderName = HeaderName::from_static("replica-load");
+/// Why a proxy made a response itself (RFC 9209).
+pub const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
+
+/// The discount factors that are believed.
+pub const DISCOUNTS: RangeInclusive<f64> = 0.001..=1000.0;
+
+/// Whether the field is one of those that pass between a client agent and a server agent.
+pub fn is_replica_field(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str().strip_prefix("replica-"),
+        Some("date" | "addresses" | "sticky" | "discount" | "load")
+    )
+}
+
+/// A field value from text that the program built itself. Control characters give an empty one.
+pub fn value(text: String) -> HeaderValue {
+    HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static(""))
+}
+
+/// The discount factor in a response.
+pub fn read_discount(headers: &HeaderMap) -> Option<f64> {
+    let discount = headers.get(REPLICA_DISCOUNT)?.to_str().ok()?.parse().ok()?;
+    DISCOUNTS.contains(&discount).then_some(discount)
+}
+
+/// A discount factor as a decimal of RFC 9651.
+pub fn write_discount(discount: f64) -> HeaderValue {
+    let bounded = discount.clamp(*DISCOUNTS.start(), *DISCOUNTS.end());
+    value(format!("{:?}", (bounded * 1000.0).round() / 1000.0))
+}
+
+/// Whether a response came out of a cache, so that its price and load may be old.
+pub fn is_from_cache(headers: &HeaderMap) -> bool {
+    let says_hit = |name: &'static str| {
+        let mut lines = headers.get_all(name).into_iter().filter_map(|line| line.to_str().ok());
+        lines.any(|line| line.split([';', ',', ' ']).any(|word| word.eq_ignore_ascii_case("hit")))
+    };
+    headers.contains_key(http::header::AGE) || says_hit("cache-status") || says_hit("x-cache")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_sensible_discounts_are_read() {
+        let read =
+            |text: HeaderValue| read_discount(&HeaderMap::from_iter([(REPLICA_DISCOUNT, text)]));
+        assert_eq!(write_discount(1.0), "1.0");
+        assert_eq!(read(write_discount(1.25)), Some(1.25));
+        assert_eq!(read(write_discount(1e-9)), Some(0.001));
+        for absurd in ["NaN", "inf", "0", "-1", "1e300", "", "1,5"] {
+            assert_eq!(read(HeaderValue::from_static(absurd)), None, "{absurd}");
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! What Fareway's programs have in common.
+//!
+//! This crate is internal. It is published only so that the programs can be, each of them pins
+//! it to one exact version, and nothing in it is a stable interface.
+#![doc(hidden)]
+#![warn(missing_docs)]
+
+pub mod address;
+pub mod config;
+pub mod control;
+pub mod fields;
+pub mod pricing;
+pub mod program;
+pub mod proxy;
+pub mod routing;
+pub mod signals;
+pub mod status;
+pub mod store;
+pub mod text;
+pub mod units;
+pub mod well_known;

@@ -1,0 +1,208 @@
+//! The price iteration: `w ← w · exp(θ · (share − target))`.
+//!
+//! It assumes that a dearer replica gets less of the load that client agents route, sooner or
+//! later. How much less depends on their k, which is unknown here, so a price that overshoots
+//! takes smaller steps.
+
+/// No price goes beyond this factor from 1, either way.
+pub const BOUND: f64 = 100.0;
+/// The least part of θ that a swinging price is damped to.
+const LEAST_GAIN: f64 = 0.05;
+
+/// One replica's discount factor, with what its iteration remembers.
+#[derive(Clone, Copy, Debug)]
+pub struct Price {
+    log: f64,
+    gain: f64,
+    last_error: f64,
+    /// The logarithm and the share when the share last gave way to a rising price.
+    gave_way: Option<(f64, f64)>,
+}
+
+impl Default for Price {
+    fn default() -> Self {
+        Self::new(1.0)
+    }
+}
+
+impl Price {
+    /// Starts from `discount`, brought within bounds.
+    pub fn new(discount: f64) -> Self {
+        let log = if discount > 0.0 { discount.clamp(1.0 / BOUND, BOUND).ln() } else { 0.0 };
+        Self { log, gain: 1.0, last_error: 0.0, gave_way: None }
+    }
+
+    /// w.
+    pub fn discount(&self) -> f64 {
+        self.log.exp()
+    }
+
+    /// One step for an excess of `error` (−1 to 1) over the target.
+    pub fn step(&mut self, error: f64, theta: f64) {
+        let overshot = error * self.last_error < 0.0;
+        self.gain = (self.gain * if overshot { 0.5 } else { 1.6 }).clamp(LEAST_GAIN, 1.0);
+        self.last_error = error;
+        self.shift(theta * self.gain * error.clamp(-1.0, 1.0));
+    }
+
+    /// Moves the price toward 1, keeping the fraction `kept` of its logarithm.
+    pub fn ease(&mut self, kept: f64) {
+        self.log = if self.log.abs() < 1e-3 { 0.0 } else { self.log * kept };
+    }
+
+    fn shift(&mut self, by: f64) {
+        self.log = (self.log + by).clamp(-BOUND.ln(), BOUND.ln());
+    }
+
+    /// Whether moving further would only wind the price up.
+    fn is_stuck(&mut self, share: f64, target: f64, even: f64) -> bool {
+        // A small share that a much higher price does not lower is the clients' minimum probability.
+        let resists = share > target && share < even * 0.75;
+        self.gave_way = match self.gave_way {
+            _ if !resists => None,
+            Some((log, old)) if share > old * 0.6 && self.log >= log => Some((log, old)),
+            _ => Some((self.log, share)),
+        };
+        self.gave_way.is_some_and(|(log, _)| self.log > log + 1.0)
+            || self.log.abs() > BOUND.ln() - 0.01 && (share > target) == (self.log > 0.0)
+    }
+}
+
+/// One replica's part in a round. Loads are in any one unit.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Account {
+    /// Its price, which the round moves.
+    pub price: Price,
+    /// The load that client agents brought, which follows prices.
+    pub routed: f64,
+    /// The load that plain clients brought, which does not.
+    pub plain: f64,
+    /// For [`toward_shares`], its relative target. For [`under_ceiling`], its load over its
+    /// ceiling.
+    pub goal: f64,
+    /// Whether it is lightening or refusing, so that it must not be made cheaper.
+    pub saturated: bool,
+}
+
+/// Moves prices so that shares of all load approach the targets, as far as routed load allows.
+pub fn toward_shares(accounts: &mut [Account], theta: f64) {
+    let sum = |of: &dyn Fn(&Account) -> f64| accounts.iter().map(of).sum::<f64>();
+    let (routed, all, goals) = (sum(&|a| a.routed), sum(&|a| a.routed + a.plain), sum(&|a| a.goal));
+    if routed <= 0.0 || goals <= 0.0 {
+        return;
+    }
+    let room = |account: &Account| (all * account.goal / goals - account.plain).max(0.0);
+    let (rooms, even) = (sum(&room), 1.0 / accounts.len() as f64);
+    let stuck = |account: &mut Account| {
+        let (share, target) = (account.routed / routed, room(account) / rooms);
+        account.price.is_stuck(share, target, even) || account.saturated && share < target
+    };
+    let mut free: Vec<&mut Account> =
+        accounts.iter_mut().filter_map(|a| (!stuck(a)).then_some(a)).collect();
+    let (routed, rooms) =
+        free.iter().fold((0.0, 0.0), |sums, a| (sums.0 + a.routed, sums.1 + room(a)));
+    if routed <= 0.0 || rooms <= 0.0 {
+        return;
+    }
+    // Shares shrink as a pool grows, and a price would take ever longer to move.
+    let pace = (free.len() as f64 / 3.0).max(1.0);
+    for account in &mut free {
+        account.price.step(pace * (account.routed / routed - room(account) / rooms), theta);
+    }
+    recentre(accounts);
+}
+
+/// Brings the geometric mean of the prices back to 1, as far as their bounds allow.
+fn recentre(accounts: &mut [Account]) {
+    for _ in 0..8 {
+        let excess: f64 = accounts.iter().map(|account| account.price.log).sum();
+        let movable = |account: &&mut Account| account.price.log * excess.signum() > -BOUND.ln();
+        let count = accounts.iter_mut().filter(movable).count().max(1) as f64;
+        accounts
+            .iter_mut()
+            .filter(movable)
+            .for_each(|account| account.price.shift(-excess / count));
+    }
+}
+
+/// Raises the price of each replica past its ceiling, and lets the others return to 1.
+pub fn under_ceiling(accounts: &mut [Account], theta: f64) {
+    // When every replica is past its ceiling, only those above the least loaded can be relieved.
+    let least = accounts.iter().map(|account| account.goal).fold(f64::INFINITY, f64::min);
+    let mean = accounts.iter().map(|account| account.goal).sum::<f64>() / accounts.len() as f64;
+    let ceiling = if least > 1.0 { mean } else { 1.0 };
+    for Account { price, routed, plain, goal, .. } in accounts {
+        let error = *goal / ceiling - 1.0;
+        if price.log < 0.0 {
+            price.ease(0.8);
+        } else if error < 0.0 || *routed > 0.05 * *plain {
+            price.step(error, theta);
+            price.log = price.log.max(0.0);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::routing::Rule;
+
+    /// Iterates against clients that follow `rule` exactly, and see delays of 5, 20 and 80 ms.
+    fn settle(rule: Rule, goals: [f64; 3], plain: [f64; 3], rounds: u32) -> [Account; 3] {
+        let mut accounts =
+            [0, 1, 2].map(|i| Account { goal: goals[i], plain: plain[i], ..Account::default() });
+        for _ in 0..rounds {
+            let costs = [0, 1, 2].map(|i| Some(accounts[i].price.log + [5f64, 20.0, 80.0][i].ln()));
+            let shares = rule.probabilities(&costs);
+            accounts
+                .iter_mut()
+                .zip(shares)
+                .for_each(|(account, share)| account.routed = share * 100.0);
+            toward_shares(&mut accounts, 0.5);
+        }
+        accounts
+    }
+
+    #[test]
+    fn shares_reach_their_targets_for_any_k() {
+        for k in [2.0, 6.0, 16.0] {
+            let accounts = settle(Rule { k, ..Rule::default() }, [2.0, 3.0, 5.0], [0.0; 3], 25);
+            for account in accounts {
+                assert!(
+                    (account.routed - account.goal * 10.0).abs() < 1.0,
+                    "k = {k}: {accounts:?}"
+                );
+            }
+            assert!(accounts.iter().map(|account| account.price.log).sum::<f64>().abs() < 1e-9);
+        }
+    }
+
+    #[test]
+    fn routed_load_makes_up_for_plain_load() {
+        let accounts = settle(Rule::default(), [1.0; 3], [40.0, 10.0, 0.0], 60);
+        assert!(accounts.iter().all(|a| (a.routed + a.plain - 50.0).abs() < 1.0), "{accounts:?}");
+    }
+
+    #[test]
+    fn prices_do_not_wind_up_when_load_cannot_follow() {
+        let floored = Rule { min_probability: Some(0.1), ..Rule::default() };
+        for (rule, goals, plain) in
+            [(floored, [1.0, 50.0, 50.0], 0.0), (Rule::default(), [1.0; 3], 500.0)]
+        {
+            let accounts = settle(rule, goals, [plain, 0.0, 0.0], 5000);
+            assert!(accounts[0].price.discount() < 25.0, "{accounts:?}");
+            assert!((accounts[1].routed - accounts[2].routed).abs() < 1.0, "{accounts:?}");
+        }
+    }
+
+    #[test]
+    fn a_ceiling_price_rises_under_load_and_then_returns_to_one() {
+        let mut accounts =
+            [1.5, 0.5].map(|goal| Account { goal, routed: 1.0, ..Account::default() });
+        (0..4).for_each(|_| under_ceiling(&mut accounts, 0.5));
+        assert!(accounts[0].price.discount() > 2.0 && accounts[1].price.discount() == 1.0);
+        accounts[0].goal = 0.5;
+        (0..10).for_each(|_| under_ceiling(&mut accounts, 0.5));
+        assert_eq!(accounts[0].price.discount(), 1.0);
+    }
+}

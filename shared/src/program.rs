@@ -1,0 +1,165 @@
+//! What the three programs do alike: the command line, logging, and how they end.
+
+use std::io::{IsTerminal, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Arg, ArgMatches, Command};
+use directories::ProjectDirs;
+use tracing::level_filters::LevelFilter;
+
+use crate::config::{Settings, Sources, one, optional, parse};
+
+const LEVELS: &[(&str, LevelFilter)] = &[
+    ("error", LevelFilter::ERROR),
+    ("warn", LevelFilter::WARN),
+    ("info", LevelFilter::INFO),
+    ("debug", LevelFilter::DEBUG),
+];
+
+crate::settings! {
+    struct Common {
+        /// Worker threads, 1 to 256. By default, one for each core.
+        threads: Option<usize> = optional("N", parse::number(1..=256)),
+        /// error, warn, info or debug. Only debug names what clients ask for.
+        log_level: LevelFilter = one("LEVEL", "info", parse::choice(LEVELS)),
+        /// text or json. Logs go to standard error.
+        log_format: bool = one("FORMAT", "text", parse::choice(&[("text", false), ("json", true)])),
+    }
+}
+
+/// Why a program stops early.
+#[derive(Debug)]
+pub enum Failure {
+    /// Bad usage or configuration, one problem an entry: exit code 2.
+    Usage(Vec<String>),
+    /// Anything else: exit code 1.
+    Runtime(String),
+}
+
+impl Failure {
+    /// A single problem of usage or configuration.
+    pub fn usage(problem: impl Into<String>) -> Self {
+        Self::Usage(vec![problem.into()])
+    }
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        Self::Runtime(error.to_string())
+    }
+}
+
+/// A program's settings, as a whole.
+pub trait Program: Settings {
+    /// The name of the binary, and of its configuration file.
+    const NAME: &str;
+    /// Adds the program's description and own subcommands.
+    fn describe(command: Command) -> Command;
+    /// Rejects settings that are each valid but do not go together.
+    fn validate(&self, sources: &mut Sources);
+}
+
+/// A valid configuration.
+pub struct Launch<P> {
+    /// The program's own settings.
+    pub settings: P,
+    /// How many workers to start.
+    pub threads: usize,
+    /// The parsed command line, for subcommands.
+    pub arguments: ArgMatches,
+    sources: Sources,
+}
+
+impl<P: Program> Launch<P> {
+    fn load(arguments: ArgMatches) -> Result<(Self, Common), Failure> {
+        let file = directories().map(|dirs| dirs.config_dir().join(format!("{}.toml", P::NAME)));
+        let mut sources = Sources::open(&arguments, file);
+        let (settings, common) = (P::load(&mut sources), Common::load(&mut sources));
+        if let Some(settings) = &settings {
+            settings.validate(&mut sources);
+        }
+        match (settings, common, sources.take_problems()) {
+            (Some(settings), Some(common), problems) if problems.is_empty() => {
+                let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+                let threads = common.threads.unwrap_or_else(cores);
+                Ok((Self { settings, threads, arguments, sources }, common))
+            }
+            (.., problems) => Err(Failure::Usage(problems)),
+        }
+    }
+
+    /// Prints the settings in force and then `details`: the body of `check`.
+    pub fn print_check(&self, details: &str) {
+        print(&format!("{}{details}The configuration is valid.\n", self.sources.describe()));
+    }
+}
+
+/// Writes to standard output. Unlike `print!`, a reader that has left is no cause for panic.
+pub fn print(text: &str) {
+    let _ = std::io::stdout().write_all(text.as_bytes());
+}
+
+fn command<P: Program>() -> Command {
+    let config = Arg::new("config").long("config").value_name("FILE").global(true).help(format!(
+        "A TOML file whose keys are these flags' names. By default, fareway/{}.toml in the \
+         user's configuration directory, if it exists. [env: FAREWAY_CONFIG]",
+        P::NAME
+    ));
+    let check = Command::new("check")
+        .about("Validate the flags and files, print what was understood, and exit");
+    let command = Command::new(P::NAME)
+        .version(env!("CARGO_PKG_VERSION"))
+        .max_term_width(100)
+        .args(P::flags())
+        .arg(config)
+        .args(Common::flags())
+        .subcommand(check);
+    P::describe(command)
+}
+
+/// Reads the configuration, starts logging and runs `body` on the main thread's runtime.
+pub fn main<P: Program>(body: impl AsyncFnOnce(Launch<P>) -> Result<(), Failure>) -> ExitCode {
+    let outcome = Launch::load(command::<P>().get_matches()).and_then(|(launch, common)| {
+        start_logging(&common);
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let outcome = runtime.block_on(body(launch));
+        // A name look-up cannot be cancelled, and must not hold up the exit.
+        runtime.shutdown_background();
+        outcome
+    });
+    let (problems, code) = match outcome {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(Failure::Usage(problems)) => (problems, 2),
+        Err(Failure::Runtime(problem)) => (vec![problem], 1),
+    };
+    for problem in problems {
+        eprintln!("{}: error: {problem}", P::NAME);
+    }
+    ExitCode::from(code)
+}
+
+fn start_logging(common: &Common) {
+    use tracing_subscriber::{Layer, filter::Targets, fmt, layer::SubscriberExt, util::*};
+
+    let layer = fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let layer = if common.log_format {
+        layer.json().flatten_event(true).boxed()
+    } else {
+        layer.with_ansi(std::io::stderr().is_terminal()).boxed()
+    };
+    let ours = Targets::new().with_target("fareway", common.log_level);
+    tracing_subscriber::registry().with(layer).with(ours).init();
+}
+
+fn directories() -> Option<ProjectDirs> {
+    ProjectDirs::from("", "", "fareway")
+}
+
+/// The directory for stored state: `chosen`, or else the user's.
+pub fn state_dir(chosen: Option<&PathBuf>) -> Result<PathBuf, Failure> {
+    let usual = || directories().map(|d| d.state_dir().unwrap_or(d.data_local_dir()).to_owned());
+    chosen.cloned().or_else(usual).ok_or_else(|| {
+        Failure::usage("--state-dir: must be given, as this user has no home directory")
+    })
+}

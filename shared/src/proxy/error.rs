@@ -1,0 +1,168 @@
+//! What can go wrong on the way, and the one place where that becomes a response.
+
+use std::fmt::Write;
+
+use http::header::{CACHE_CONTROL, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderValue, Response, StatusCode};
+
+use super::body::{self, Body};
+use crate::fields::{self, PROXY_STATUS};
+
+/// The kind of an error. It settles the status, whose fault it was and whether a retry is safe.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The upstream's name did not resolve.
+    Dns,
+    /// The upstream refused the connection.
+    Refused,
+    /// The upstream did not accept the connection in time.
+    ConnectTimeout,
+    /// There was no route to the upstream.
+    Unroutable,
+    /// The upstream's address is one that this request may not go to.
+    Prohibited,
+    /// The TLS handshake with the upstream failed.
+    Tls,
+    /// Nothing is fit to take the request.
+    Unavailable,
+    /// The upstream closed the connection with no answer.
+    Terminated,
+    /// The upstream was silent for too long.
+    ResponseTimeout,
+    /// The upstream's answer was not HTTP.
+    Protocol,
+    /// A body ended early.
+    Incomplete,
+    /// The client's request cannot be understood, or its body broke off.
+    BadRequest,
+    /// The client may not ask this.
+    Denied,
+    /// The client must give the proxy's credentials.
+    Unauthenticated,
+    /// Nothing is mapped at the path.
+    NotFound,
+    /// The request came back to this proxy.
+    Loop,
+    /// This proxy is at a limit.
+    Overloaded,
+}
+
+impl Fault {
+    const UNSENT: [Self; 8] = [
+        Self::Dns,
+        Self::Refused,
+        Self::ConnectTimeout,
+        Self::Unroutable,
+        Self::Prohibited,
+        Self::Tls,
+        Self::Unavailable,
+        Self::Overloaded,
+    ];
+
+    /// The status, and the error type of RFC 9209.
+    fn on_the_wire(self) -> (u16, &'static str) {
+        match self {
+            Self::Dns => (502, "dns_error"),
+            Self::Refused => (502, "connection_refused"),
+            Self::ConnectTimeout => (504, "connection_timeout"),
+            Self::Unroutable => (502, "destination_ip_unroutable"),
+            Self::Prohibited => (502, "destination_ip_prohibited"),
+            Self::Tls => (502, "tls_protocol_error"),
+            Self::Unavailable => (503, "destination_unavailable"),
+            Self::Terminated => (502, "connection_terminated"),
+            Self::ResponseTimeout => (504, "http_response_timeout"),
+            Self::Protocol => (502, "http_protocol_error"),
+            Self::Incomplete => (502, "http_response_incomplete"),
+            Self::BadRequest => (400, "http_request_error"),
+            Self::Denied => (403, "http_request_denied"),
+            Self::Unauthenticated => (407, "http_request_denied"),
+            Self::NotFound => (404, "destination_not_found"),
+            Self::Loop => (508, "proxy_loop_detected"),
+            Self::Overloaded => (503, "connection_limit_reached"),
+        }
+    }
+
+    /// Whether the request certainly reached no web server, so that any method may be repeated.
+    pub fn is_unsent(self) -> bool {
+        Self::UNSENT.contains(&self)
+    }
+
+    /// Whether the client caused it, so that it says nothing about the upstream.
+    pub fn is_clients(self) -> bool {
+        self.on_the_wire().0 < 500
+    }
+
+    /// Whether a response is a Fareway agent's own word that it passed the request to nobody.
+    pub fn reported_unsent<B>(response: &Response<B>) -> bool {
+        let value = response.headers().get(PROXY_STATUS).and_then(|value| value.to_str().ok());
+        let mut parts = value.unwrap_or_default().split("; ");
+        let ours = parts.next().is_some_and(|proxy| proxy.starts_with("fareway"));
+        let kind = parts.next().and_then(|part| part.strip_prefix("error="));
+        let reported = (response.status().as_u16(), kind.unwrap_or_default());
+        ours && Self::UNSENT.iter().any(|fault| fault.on_the_wire() == reported)
+    }
+}
+
+/// A fault, and a sentence that says what failed.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{detail}")]
+pub struct Error {
+    /// The kind of error.
+    pub fault: Fault,
+    detail: String,
+}
+
+impl Error {
+    /// `detail` is shown to the client.
+    pub fn new(fault: Fault, detail: impl Into<String>) -> Self {
+        Self { fault, detail: detail.into() }
+    }
+
+    /// An error whose detail is followed by each cause in the chain.
+    pub(super) fn caused(fault: Fault, what: &str, cause: &dyn std::error::Error) -> Self {
+        let mut detail = what.to_owned();
+        for cause in std::iter::successors(Some(cause), |cause| cause.source()) {
+            let _ = write!(detail, ": {cause}");
+        }
+        Self { fault, detail }
+    }
+
+    /// The response that tells the client, in the name of `proxy`.
+    pub fn into_response(self, proxy: &str) -> Response<Body> {
+        let (status, kind) = self.fault.on_the_wire();
+        let status = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
+        let mut response = body::text(status, format!("{status}\n{proxy}: {}\n", self.detail));
+        let quotable = |c: &char| matches!(c, ' '..='~') && !matches!(c, '"' | '\\');
+        let details: String = self.detail.chars().filter(quotable).take(300).collect();
+        let headers = response.headers_mut();
+        let report = format!("{proxy}; error={kind}; details=\"{details}\"");
+        headers.insert(PROXY_STATUS, fields::value(report));
+        headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+        if status == StatusCode::SERVICE_UNAVAILABLE {
+            headers.insert(RETRY_AFTER, HeaderValue::from_static("1"));
+        }
+        response
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn proxy_status_is_a_structured_field_whatever_the_detail() {
+        let response = Error::new(Fault::Dns, "no \"é\"\r\nX: y\\").into_response("fareway-a");
+        let list: sfv::List = sfv::Parser::new(&response.headers()[PROXY_STATUS]).parse().unwrap();
+        assert_eq!(list.len(), 1);
+    }
+
+    #[test]
+    fn only_unsent_faults_are_reported_as_unsent() {
+        let reported =
+            |fault, proxy| Fault::reported_unsent(&Error::new(fault, "x").into_response(proxy));
+        assert!(reported(Fault::Refused, "fareway-server"));
+        assert!(!reported(Fault::Terminated, "fareway-server"));
+        assert!(!reported(Fault::Refused, "another-proxy"));
+    }
+}

@@ -1,0 +1,176 @@
+//! One client request, held so that it can be sent upstream once or several times.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{
+    CONNECTION, COOKIE, EXPECT, HOST, MAX_FORWARDS, TE, TRANSFER_ENCODING, UPGRADE,
+};
+use http::request::Parts;
+use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
+use http_body_util::BodyExt;
+use hyper::body::{Body as _, Incoming};
+use hyper::upgrade::OnUpgrade;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::upload::{Recording, Upload};
+use super::{Body, Client, Download, Error, Fault, body, hop, tunnel};
+use crate::fields;
+
+/// A request with its hop-by-hop fields removed.
+pub struct Exchange {
+    /// The head that each attempt starts from. Its version is the client's.
+    pub head: Parts,
+    body: Option<Arc<Mutex<Recording>>>,
+    client: Option<Client>,
+    upgrade: Option<OnUpgrade>,
+}
+
+impl Exchange {
+    /// Takes over a client's request. Fields that `unwanted` names are dropped too.
+    pub fn new(
+        request: Request<Incoming>,
+        client: Client,
+        unwanted: impl Fn(&HeaderName) -> bool,
+    ) -> Self {
+        let (mut head, source) = request.into_parts();
+        let headers = &mut head.headers;
+        let protocols = headers
+            .get(UPGRADE)
+            .filter(|_| hop::has_token(headers, CONNECTION, "upgrade"))
+            // Past an upgrade to cleartext HTTP/2, requests would bypass every check here.
+            .filter(|_| !hop::has_token(headers, UPGRADE, "h2c"))
+            .cloned();
+        let upgrade = head.extensions.remove::<OnUpgrade>().filter(|_| protocols.is_some());
+        let takes_trailers = hop::has_token(headers, TE, "trailers");
+        hop::strip(headers, unwanted);
+        if let (Some(protocols), Some(_)) = (protocols, &upgrade) {
+            headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+            headers.insert(UPGRADE, protocols);
+        } else if takes_trailers {
+            headers.insert(CONNECTION, HeaderValue::from_static("TE"));
+            headers.insert(TE, HeaderValue::from_static("trailers"));
+        }
+        let has_body = !source.is_end_stream();
+        if head.version == Version::HTTP_2 {
+            from_http2(&mut head, has_body && source.size_hint().exact().is_none());
+        }
+        let broke_off = |error| Error::caused(Fault::BadRequest, "the request broke off", &error);
+        let body = has_body.then(|| Recording::new(Body::new(source.map_err(broke_off))));
+        Self { head, body, client: Some(client), upgrade }
+    }
+
+    /// A request of the program's own making.
+    pub fn own(method: Method, content: Bytes) -> Self {
+        let (mut head, ()) = Request::new(()).into_parts();
+        head.method = method;
+        let agent = concat!("fareway/", env!("CARGO_PKG_VERSION"));
+        head.headers.insert(http::header::USER_AGENT, HeaderValue::from_static(agent));
+        let body = (!content.is_empty()).then(|| Recording::new(body::full(content)));
+        Self { head, body, client: None, upgrade: None }
+    }
+
+    /// Counts this hop against `Max-Forwards`, and answers if the request may go no further.
+    pub fn stop_here(&mut self) -> Option<Response<Body>> {
+        if !matches!(self.head.method, Method::OPTIONS | Method::TRACE) {
+            return None;
+        }
+        let field = self.head.headers.get_mut(MAX_FORWARDS)?;
+        match field.to_str().ok()?.parse::<u64>().ok()?.checked_sub(1) {
+            Some(left) => *field = left.into(),
+            None if self.head.method == Method::OPTIONS => return Some(Response::default()),
+            None => {
+                // Fields are left out of the echo, since they may hold credentials.
+                let echo = format!("TRACE {} {:?}\r\n\r\n", self.head.uri, self.head.version);
+                return Some(body::respond(StatusCode::OK, "message/http", echo));
+            }
+        }
+        None
+    }
+
+    /// The request's path and query.
+    pub fn target(&self) -> &str {
+        self.head.uri.path_and_query().map_or("/", |target| target.as_str())
+    }
+
+    /// Whether a further attempt is safe after one that certainly was `unsent`, or may not be.
+    pub fn may_repeat(&self, unsent: bool) -> bool {
+        (unsent || self.head.method.is_idempotent())
+            && self.body.as_ref().is_none_or(|body| body.lock().is_whole())
+    }
+
+    /// Whether the request only reads, so that two attempts at once do no harm.
+    pub fn only_reads(&self) -> bool {
+        self.head.method.is_safe() && self.body.is_none() && self.upgrade.is_none()
+    }
+
+    /// Whether the request has a body, whose upload is part of the time to an answer.
+    pub fn has_body(&self) -> bool {
+        self.body.is_some()
+    }
+
+    /// Makes one attempt's request from `head`.
+    pub(super) fn request(&self, mut head: Parts) -> Request<Upload> {
+        let client = self.client.clone().filter(|_| self.head.version == Version::HTTP_11);
+        let waits = self.body.is_some() && hop::has_token(&head.headers, EXPECT, "100-continue");
+        let go_ahead = waits.then(|| Arc::new(Notify::new()));
+        let upload = self.body.as_ref().map(|body| Upload::start(body, go_ahead.clone()));
+        head.version = Version::HTTP_11;
+        let mut request = Request::from_parts(head, upload.unwrap_or_default());
+        hyper::ext::on_informational(&mut request, move |interim| {
+            match (interim.status(), &go_ahead, &client) {
+                // hyper tells the client to continue when its body is first read.
+                (StatusCode::CONTINUE, Some(go_ahead), _) => go_ahead.notify_one(),
+                (StatusCode::CONTINUE, ..) | (.., None) => {}
+                (status, _, Some(client)) => client.send_interim(status, interim.headers()),
+            }
+        });
+        request
+    }
+
+    /// Readies an upstream's response for the client, less the fields that `unwanted` names.
+    /// After a `101`, the two connections are joined until they are silent for `idle`.
+    pub fn finish(
+        &self,
+        response: &mut Response<Download>,
+        idle: Duration,
+        unwanted: impl Fn(&HeaderName) -> bool,
+    ) -> Result<(), Error> {
+        let switching = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        let protocol = switching.then(|| response.headers().get(UPGRADE).cloned()).flatten();
+        hop::strip(response.headers_mut(), unwanted);
+        *response.version_mut() = Version::HTTP_11;
+        if !switching {
+            return Ok(());
+        }
+        let (Some(client), Some(protocol)) = (self.upgrade.clone(), protocol) else {
+            return Err(Error::new(Fault::Protocol, "the server switched protocols unasked"));
+        };
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+        response.headers_mut().insert(UPGRADE, protocol);
+        let server = hyper::upgrade::on(&mut *response);
+        response.body_mut().hand_over();
+        tokio::spawn(async move {
+            if let Ok(server) = server.await {
+                tunnel::join(client, hyper_util::rt::TokioIo::new(server), idle).await;
+            }
+        });
+        Ok(())
+    }
+}
+
+/// Says in HTTP/1.1's terms what HTTP/2 says in its own (RFC 9113, section 8).
+fn from_http2(head: &mut Parts, length_unknown: bool) {
+    if let Some(authority) = head.uri.authority() {
+        head.headers.insert(HOST, fields::value(authority.to_string()));
+    }
+    let crumbs: Vec<&[u8]> = head.headers.get_all(COOKIE).iter().map(|v| v.as_bytes()).collect();
+    if let (2.., Ok(cookie)) = (crumbs.len(), HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))) {
+        head.headers.insert(COOKIE, cookie);
+    }
+    if length_unknown {
+        head.headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+}

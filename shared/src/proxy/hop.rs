@@ -1,0 +1,98 @@
+//! Fields that belong to one connection and must not be passed on (RFC 9110, section 7.6.1).
+
+use http::header::{self, Entry};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+/// The comma-separated items of every line of a field, trimmed.
+pub fn items(headers: &HeaderMap, name: impl header::AsHeaderName) -> impl Iterator<Item = &str> {
+    let lines = headers.get_all(name).into_iter().filter_map(|line| line.to_str().ok());
+    lines.flat_map(|line| line.split(',')).map(str::trim).filter(|item| !item.is_empty())
+}
+
+/// Whether a list field holds `token`, in any case.
+pub fn has_token(headers: &HeaderMap, name: impl header::AsHeaderName, token: &str) -> bool {
+    items(headers, name).any(|item| item.eq_ignore_ascii_case(token))
+}
+
+/// Removes the fields that `unwanted` names. `HeaderMap::remove` would reorder the others.
+pub fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+    if !headers.keys().any(&unwanted) {
+        return;
+    }
+    let all = std::mem::replace(headers, HeaderMap::with_capacity(headers.keys_len() + 4));
+    let mut current = None;
+    for (name, value) in all {
+        if let Some(name) = name {
+            current = (!unwanted(&name)).then_some(name);
+        }
+        if let Some(name) = &current {
+            headers.append(name, value);
+        }
+    }
+}
+
+/// Removes hop-by-hop fields, and any others that `also` names.
+///
+/// `Transfer-Encoding` stays: hyper frames each hop anew by it, and it may name a coding
+/// besides `chunked` that the next hop must know of.
+pub(super) fn strip(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
+    let nominated: Vec<HeaderName> = items(headers, header::CONNECTION)
+        .filter(|item| !item.eq_ignore_ascii_case("keep-alive"))
+        .filter_map(|item| item.parse().ok())
+        .filter(|name| {
+            ![header::TRANSFER_ENCODING, header::CONTENT_LENGTH, header::HOST].contains(name)
+        })
+        .collect();
+    remove(headers, |name| is_hop_by_hop(name) || nominated.contains(name) || also(name));
+}
+
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authentication-info"
+            | "proxy-authorization"
+            | "te"
+            | "upgrade"
+    )
+}
+
+/// Adds an item to the end of a list field, on one line: many servers read only the first.
+pub fn extend_list(headers: &mut HeaderMap, name: HeaderName, item: HeaderValue) {
+    match headers.entry(name) {
+        Entry::Vacant(entry) => drop(entry.insert(item)),
+        Entry::Occupied(mut entry) => {
+            let parts: Vec<&[u8]> = entry.iter().chain([&item]).map(|v| v.as_bytes()).collect();
+            let joined = HeaderValue::from_bytes(&parts.join(&b", "[..])).unwrap_or(item);
+            entry.insert(joined);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stripping_keeps_order_and_framing() {
+        let mut headers = HeaderMap::new();
+        for (name, value) in [
+            ("connection", "X-Hop, Transfer-Encoding"),
+            ("a", "1"),
+            ("x-hop", "1"),
+            ("x-hop", "2"),
+            ("b", "1"),
+            ("b", "2"),
+            ("keep-alive", "5"),
+            ("transfer-encoding", "chunked"),
+        ] {
+            headers.append(name, HeaderValue::from_static(value));
+        }
+        strip(&mut headers, |_| false);
+        let names: Vec<&str> = headers.iter().map(|(name, _)| name.as_str()).collect();
+        assert_eq!(names, ["a", "b", "b", "transfer-encoding"]);
+    }
+}

@@ -1,0 +1,216 @@
+//! Serves one client connection from its first byte to its close.
+
+use std::convert::Infallible;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{CONNECTION, HOST, UPGRADE};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
+use hyper::body::{Body as _, Frame, Incoming, SizeHint};
+use hyper::server::conn::{http1, http2};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::either::Either;
+use tokio_util::sync::CancellationToken;
+
+use super::Handler;
+use super::link::{Busy, Client, Link};
+use super::socket::Socket;
+use crate::proxy::stream::{self, Stream};
+use crate::proxy::{Body, Error, Fault, MAX_BUFFER_BYTES, MAX_FIELDS, MAX_HEAD_BYTES};
+
+/// How long a TLS handshake or a request's head may take in all.
+const HEAD_TIME: Duration = Duration::from_secs(30);
+/// How long a connection may wait for its next request; longer than upstream pools keep one.
+const KEEP_ALIVE: Duration = Duration::from_secs(120);
+/// How long a closing connection's input is discarded, lest a reset destroy the last response.
+const LINGER: Duration = Duration::from_secs(5);
+
+pub(super) struct Connection<H> {
+    pub(super) handler: Arc<H>,
+    pub(super) link: Arc<Link>,
+    pub(super) idle: Duration,
+    pub(super) draining: CancellationToken,
+}
+
+impl<H: Handler> Connection<H> {
+    pub(super) async fn serve(self, socket: TcpStream, tls: Option<TlsAcceptor>) {
+        let _ = socket.set_nodelay(true);
+        match tls {
+            None => self.serve_http1(Either::Left(socket)).await,
+            // Boxed so that plain connections do not carry this future's size.
+            Some(tls) => Box::pin(self.serve_tls(socket, tls)).await,
+        }
+    }
+
+    async fn serve_tls(&self, socket: TcpStream, tls: TlsAcceptor) {
+        let Ok(Ok(session)) = timeout(HEAD_TIME, tls.accept(socket)).await else { return };
+        let http2 = session.get_ref().1.alpn_protocol() == Some(b"h2");
+        let stream = Either::Right(Box::new(session.into()));
+        if http2 { self.serve_http2(stream).await } else { self.serve_http1(stream).await }
+    }
+
+    async fn serve_http1(&self, stream: Stream) {
+        let mut connection = http1::Builder::new()
+            .preserve_header_case(true)
+            .title_case_headers(true)
+            .max_headers(MAX_FIELDS)
+            .max_header_size(MAX_HEAD_BYTES)
+            .max_buf_size(MAX_BUFFER_BYTES)
+            .serve_connection(self.io(stream), service_fn(|request| self.answer(request)))
+            .with_upgrades();
+        let timed_out = tokio::select! {
+            biased;
+            _ = &mut connection => false,
+            () = self.silence() => true,
+        };
+        // No parts are left when the socket has become a tunnel.
+        let Some(mut stream) = connection.into_parts().map(|parts| parts.io.into_inner().stream)
+        else {
+            return;
+        };
+        if self.link.state.lock().cut {
+            // To a client with no chunking, a plain close would look like the body's end.
+            let _ =
+                socket2::SockRef::from(stream::socket(&stream)).set_linger(Some(Duration::ZERO));
+        } else if !timed_out {
+            let _ = Box::pin(timeout(LINGER, discard_input(&mut stream))).await;
+        }
+    }
+
+    async fn serve_http2(&self, stream: Stream) {
+        self.link.state.lock().scanner.stand_aside();
+        let mut connection = http2::Builder::new(TokioExecutor::new())
+            .max_header_list_size(MAX_HEAD_BYTES as u32)
+            .serve_connection(self.io(stream), service_fn(|request| self.answer(request)));
+        tokio::select! {
+            _ = &mut connection => return,
+            () = self.silence() => return,
+            () = self.draining.cancelled() => Pin::new(&mut connection).graceful_shutdown(),
+        }
+        let _ = connection.await;
+    }
+
+    fn io(&self, stream: Stream) -> TokioIo<Socket> {
+        TokioIo::new(Socket::new(stream, self.link.clone()))
+    }
+
+    fn silence(&self) -> impl Future<Output = ()> {
+        self.link.pulse.stopped(self.idle.min(HEAD_TIME), || {
+            let state = self.link.state.lock();
+            match (state.busy, state.scanner.is_in_head()) {
+                // The upstream side times a request that awaits its answer, and can explain why.
+                (1.., _) if state.unanswered => Duration::MAX,
+                (1.., _) => self.idle,
+                (0, true) => self.idle.min(HEAD_TIME),
+                (0, false) => self.idle.min(KEEP_ALIVE),
+            }
+        })
+    }
+
+    /// The part before the future runs at once, ahead of any further read from the socket.
+    fn answer(
+        &self,
+        mut request: Request<Incoming>,
+    ) -> impl Future<Output = Result<Response<Served>, Infallible>> + use<H> {
+        let verdict = self.admit(&mut request);
+        let (handler, busy) = (self.handler.clone(), Busy::new(&self.link));
+        let (version, connect) = (request.version(), request.method() == Method::CONNECT);
+        async move {
+            let link = &busy.0;
+            let mut response = match verdict {
+                Ok(()) => handler.handle(request, Client(link.clone())).await,
+                Err(error) => error.into_response(H::NAME),
+            };
+            let status = response.status();
+            link.tally.count(status);
+            let tunnel =
+                status == StatusCode::SWITCHING_PROTOCOLS || connect && status.is_success();
+            if link.tally.is_draining() && !tunnel && version < Version::HTTP_2 {
+                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            }
+            let mut state = link.state.lock();
+            state.unanswered = false;
+            state.interim.clear();
+            drop(state);
+            let unframed = version == Version::HTTP_10;
+            Ok(response.map(|body| Served { body, busy, unframed, error: None }))
+        }
+    }
+
+    fn admit(&self, request: &mut Request<Incoming>) -> Result<(), Error> {
+        let bad = |cause| Err(Error::new(Fault::BadRequest, cause));
+        let mut state = self.link.state.lock();
+        state.unanswered = true;
+        let verbatim = state.scanner.on_head(request.body().size_hint().exact());
+        if request.method() == Method::CONNECT || request.headers().contains_key(UPGRADE) {
+            state.scanner.stand_aside();
+        }
+        if verbatim.is_some_and(|verbatim| verbatim.unmask(request).is_none()) {
+            return bad("the request's target is not valid");
+        }
+        // RFC 9112, section 3.2. A target with an authority overrides the field in any case.
+        match request.headers().get_all(HOST).iter().count() {
+            0 if request.version() == Version::HTTP_11 && request.uri().authority().is_none() => {
+                bad("the request has no Host field")
+            }
+            2.. => bad("the request has more than one Host field"),
+            _ => Ok(()),
+        }
+    }
+}
+
+async fn discard_input(stream: &mut Stream) -> std::io::Result<()> {
+    stream.shutdown().await?;
+    let mut sink = [0; 4096];
+    while stream.read(&mut sink).await? > 0 {}
+    Ok(())
+}
+
+/// A response's body on its way out.
+struct Served {
+    body: Body,
+    busy: Busy,
+    unframed: bool,
+    /// Held back for one turn, so that hyper first flushes what arrived before it.
+    error: Option<Error>,
+}
+
+impl hyper::body::Body for Served {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        if let Some(error) = self.error.take() {
+            self.busy.0.state.lock().cut = self.unframed;
+            return Poll::Ready(Some(Err(error)));
+        }
+        match ready!(Pin::new(&mut self.body).poll_frame(cx)) {
+            Some(Err(error)) => {
+                tracing::debug!("a response was cut short: {error}");
+                self.error = Some(error);
+                cx.waker().wake_by_ref();
+                Poll::Pending
+            }
+            frame => Poll::Ready(frame),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.error.is_none() && self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

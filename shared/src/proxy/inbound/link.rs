@@ -1,0 +1,131 @@
+//! What a client's socket and the requests on it know of each other.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::task::Waker;
+
+use bytes::BytesMut;
+use http::{HeaderMap, HeaderValue, StatusCode};
+use parking_lot::Mutex;
+
+use super::scanner::Scanner;
+use super::server::Tally;
+use crate::proxy::watchdog::Pulse;
+use crate::proxy::{MAX_HEAD_BYTES, hop};
+
+/// The state of one connection. It counts as open for as long as this lives.
+pub(super) struct Link {
+    pub(super) pulse: Pulse,
+    pub(super) state: Mutex<LinkState>,
+    pub(super) tally: Arc<Tally>,
+    address: SocketAddr,
+    local: SocketAddr,
+    tls: bool,
+    described: OnceLock<[HeaderValue; 2]>,
+}
+
+#[derive(Default)]
+pub(super) struct LinkState {
+    pub(super) scanner: Scanner,
+    /// Requests being answered; more than one only in HTTP/2.
+    pub(super) busy: u32,
+    /// Whether the current request has no final response yet.
+    pub(super) unanswered: bool,
+    /// Informational responses that the socket is yet to take.
+    pub(super) interim: BytesMut,
+    /// The connection's task.
+    pub(super) task: Option<Waker>,
+    /// Whether the socket is holding back an end of input until `busy` is zero.
+    pub(super) holds_eof: bool,
+    /// Whether a response's body broke off.
+    pub(super) cut: bool,
+}
+
+impl Link {
+    pub(super) fn new(
+        address: SocketAddr,
+        local: SocketAddr,
+        tls: bool,
+        tally: Arc<Tally>,
+    ) -> Self {
+        tally.connections.fetch_add(1, Relaxed);
+        let (pulse, state, described) = Default::default();
+        Self { pulse, state, tally, address, local, tls, described }
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.tally.connections.fetch_sub(1, Relaxed);
+    }
+}
+
+/// Counts a request or a tunnel as in progress.
+pub(super) struct Busy(pub(super) Arc<Link>);
+
+impl Busy {
+    pub(super) fn new(link: &Arc<Link>) -> Self {
+        link.state.lock().busy += 1;
+        link.tally.busy.fetch_add(1, Relaxed);
+        Self(link.clone())
+    }
+}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.tally.busy.fetch_sub(1, Relaxed);
+        let mut state = self.0.state.lock();
+        state.busy -= 1;
+        if let (true, Some(task)) = (state.holds_eof, &state.task) {
+            task.wake_by_ref();
+        }
+    }
+}
+
+/// The client of a request.
+#[derive(Clone)]
+pub struct Client(pub(super) Arc<Link>);
+
+impl Client {
+    /// The address that it connected from.
+    pub fn ip(&self) -> IpAddr {
+        self.0.address.ip().to_canonical()
+    }
+
+    /// The address that it connected to.
+    pub fn local(&self) -> SocketAddr {
+        self.0.local
+    }
+
+    /// Whether it connected over TLS.
+    pub fn is_tls(&self) -> bool {
+        self.0.tls
+    }
+
+    /// Field values that depend on the connection alone, made once for all its requests.
+    pub fn described(&self, make: impl FnOnce() -> [HeaderValue; 2]) -> &[HeaderValue; 2] {
+        self.0.described.get_or_init(make)
+    }
+
+    /// Passes on a 1xx response, which hyper has no way to send.
+    pub(in crate::proxy) fn send_interim(&self, status: StatusCode, headers: &HeaderMap) {
+        let mut state = self.0.state.lock();
+        if !state.unanswered || state.interim.len() > MAX_HEAD_BYTES {
+            return;
+        }
+        let mut headers = headers.clone();
+        hop::strip(&mut headers, |name| {
+            matches!(name.as_str(), "set-cookie" | "content-length" | "transfer-encoding")
+        });
+        let reason = status.canonical_reason().unwrap_or_default();
+        state.interim.extend(format!("HTTP/1.1 {} {reason}\r\n", status.as_str()).bytes());
+        for (name, value) in &headers {
+            state
+                .interim
+                .extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
+        }
+        state.interim.extend_from_slice(b"\r\n");
+        state.task.iter().for_each(Waker::wake_by_ref);
+    }
+}

@@ -1,0 +1,55 @@
+//! A bound port.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+
+use socket2::{Domain, Socket, Type};
+use tokio_rustls::TlsAcceptor;
+
+const BACKLOG: i32 = 4096;
+
+/// A port that is listening, though nothing accepts from it until it is given to a server.
+pub struct Listener {
+    pub(super) socket: TcpListener,
+    pub(super) tls: Option<TlsAcceptor>,
+    address: SocketAddr,
+}
+
+impl Listener {
+    /// Binds `address`. The error names the address and the `flag` that set it.
+    pub fn bind(address: SocketAddr, flag: &str) -> io::Result<Self> {
+        Self::bind_with(address, flag, |_| Ok(()))
+    }
+
+    /// As [`bind`](Self::bind), with further socket options.
+    pub fn bind_with(
+        address: SocketAddr,
+        flag: &str,
+        configure: impl FnOnce(&Socket) -> io::Result<()>,
+    ) -> io::Result<Self> {
+        let open = || {
+            let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+            // On Windows this option would let another program take the port over.
+            socket.set_reuse_address(cfg!(unix))?;
+            socket.set_nonblocking(true)?;
+            configure(&socket)?;
+            socket.bind(&address.into())?;
+            socket.listen(BACKLOG)?;
+            let socket = TcpListener::from(socket);
+            Ok(Self { address: socket.local_addr()?, socket, tls: None })
+        };
+        open().map_err(|error: io::Error| {
+            io::Error::new(error.kind(), format!("cannot listen on {address} ({flag}): {error}"))
+        })
+    }
+
+    /// Makes the port speak TLS.
+    pub fn with_tls(self, tls: TlsAcceptor) -> Self {
+        Self { tls: Some(tls), ..self }
+    }
+
+    /// The bound address, with the port that the system chose if it was 0.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+}

@@ -1,0 +1,47 @@
+//! The side that faces clients.
+
+mod connection;
+mod link;
+mod listener;
+mod scanner;
+mod server;
+mod socket;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{Request, Response};
+use hyper::body::Incoming;
+pub use link::Client;
+pub use listener::Listener;
+pub use server::{Server, Traffic};
+
+use super::Body;
+
+/// What a program does with a request. Each worker has a handler of its own.
+pub trait Handler: Send + Sync + 'static {
+    /// The program's name in `Proxy-Status`.
+    const NAME: &str;
+
+    /// Answers one request. The future is dropped if the client leaves.
+    fn handle(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+        client: Client,
+    ) -> impl Future<Output = Response<Body>> + Send;
+}
+
+/// Bounds on what clients may hold.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// Open connections; one more gets a 503.
+    pub connections: usize,
+    /// Silence in the middle of a request or a response.
+    pub idle: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { connections: 4096, idle: Duration::from_secs(60) }
+    }
+}

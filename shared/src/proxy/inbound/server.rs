@@ -1,0 +1,213 @@
+//! Worker threads, each with a runtime and a handler of its own, and how connections reach them.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use http::StatusCode;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::{Builder, Handle};
+use tokio::time::sleep;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
+
+use super::connection::Connection;
+use super::link::Link;
+use super::{Handler, Limits, Listener};
+
+/// While draining, how long kept connections get to bring one more request and be told to close.
+/// Closing them at once would race with that request.
+const DRAIN_GRACE: Duration = Duration::from_secs(1);
+
+/// One worker's counts, on cache lines of their own.
+#[derive(Default)]
+#[repr(align(128))]
+pub(super) struct Tally {
+    pub(super) connections: AtomicUsize,
+    pub(super) busy: AtomicUsize,
+    pub(super) bytes_sent: AtomicU64,
+    responses: [AtomicU64; 5],
+    draining: AtomicBool,
+}
+
+impl Tally {
+    pub(super) fn count(&self, status: StatusCode) {
+        self.responses[usize::from(status.as_u16() / 100).clamp(1, 5) - 1].fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn is_draining(&self) -> bool {
+        self.draining.load(Relaxed)
+    }
+}
+
+/// The running totals of a server's workers.
+#[derive(Clone)]
+pub struct Traffic(Arc<[Arc<Tally>]>);
+
+impl Traffic {
+    /// Counts for a server of `workers` threads.
+    pub fn new(workers: usize) -> Self {
+        Self((0..workers.max(1)).map(|_| Arc::default()).collect())
+    }
+
+    /// Client connections open now, tunnels included.
+    pub fn connections(&self) -> usize {
+        self.0.iter().map(|tally| tally.connections.load(Relaxed)).sum()
+    }
+
+    /// Requests being answered now.
+    pub fn requests_in_progress(&self) -> usize {
+        self.0.iter().map(|tally| tally.busy.load(Relaxed)).sum()
+    }
+
+    /// Bytes written to clients, heads included.
+    pub fn bytes_sent(&self) -> u64 {
+        self.0.iter().map(|tally| tally.bytes_sent.load(Relaxed)).sum()
+    }
+
+    /// Responses by class, 1xx to 5xx.
+    pub fn responses(&self) -> [u64; 5] {
+        std::array::from_fn(|class| self.0.iter().map(|t| t.responses[class].load(Relaxed)).sum())
+    }
+}
+
+struct Worker<H> {
+    runtime: Handle,
+    handler: Arc<H>,
+    tally: Arc<Tally>,
+}
+
+/// Serves until it is dropped.
+pub struct Server<H> {
+    dealer: Arc<Dealer<H>>,
+    _running: tokio_util::sync::DropGuard,
+}
+
+impl<H: Handler> Server<H> {
+    /// Starts as many workers as `traffic` counts for, each with a handler from `make`.
+    pub fn start(traffic: &Traffic, limits: Limits, make: impl Fn() -> H) -> io::Result<Self> {
+        raise_file_limit();
+        let stopped = CancellationToken::new();
+        let mut workers = Vec::new();
+        for tally in traffic.0.iter().cloned() {
+            let runtime = Builder::new_current_thread().enable_all().build()?;
+            workers.push(Worker {
+                runtime: runtime.handle().clone(),
+                handler: Arc::new(make()),
+                tally,
+            });
+            let stopped = stopped.clone();
+            let run = move || runtime.block_on(stopped.cancelled());
+            std::thread::Builder::new().name("worker".into()).spawn(run)?;
+        }
+        let (traffic, draining) = (traffic.clone(), CancellationToken::new());
+        let dealer = Arc::new(Dealer { workers, traffic, limits, draining });
+        Ok(Self { dealer, _running: stopped.drop_guard() })
+    }
+
+    /// Starts to accept connections from `listener`.
+    pub fn listen(&self, listener: Listener) -> io::Result<()> {
+        let runtime = &self.dealer.workers[0].runtime;
+        let _within = runtime.enter();
+        let socket = TcpListener::from_std(listener.socket)?;
+        runtime.spawn(self.dealer.clone().accept(socket, listener.tls));
+        Ok(())
+    }
+
+    /// Stops accepting, and waits at most `limit` for requests in progress. Returns how many
+    /// remain.
+    pub async fn drain(&self, limit: Duration) -> usize {
+        let (traffic, start) = (&self.dealer.traffic, Instant::now());
+        traffic.0.iter().for_each(|tally| tally.draining.store(true, Relaxed));
+        self.dealer.draining.cancel();
+        let mut last_seen = (start, traffic.bytes_sent());
+        loop {
+            sleep(Duration::from_millis(20)).await;
+            // A response may be complete and yet still be on its way out of a buffer.
+            if traffic.requests_in_progress() > 0 || traffic.bytes_sent() != last_seen.1 {
+                last_seen = (Instant::now(), traffic.bytes_sent());
+            }
+            let quiet = traffic.connections() == 0 || last_seen.0.elapsed() > DRAIN_GRACE;
+            if quiet || start.elapsed() > limit {
+                return traffic.requests_in_progress();
+            }
+        }
+    }
+}
+
+/// Deals each new connection to the worker that has the fewest.
+struct Dealer<H> {
+    workers: Vec<Worker<H>>,
+    traffic: Traffic,
+    limits: Limits,
+    draining: CancellationToken,
+}
+
+impl<H: Handler> Dealer<H> {
+    async fn accept(self: Arc<Self>, listener: TcpListener, tls: Option<TlsAcceptor>) {
+        let mut warned: Option<Instant> = None;
+        while let Some(accepted) = self.draining.run_until_cancelled(listener.accept()).await {
+            match accepted {
+                Ok((socket, _)) => drop(socket.into_std().and_then(|s| self.deal(s, tls.clone()))),
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                // Most likely out of file descriptors; closing connections will free some.
+                Err(error) => {
+                    if warned.is_none_or(|at| at.elapsed() > Duration::from_secs(10)) {
+                        warn!("cannot accept connections for now: {error}");
+                        warned = Some(Instant::now());
+                    }
+                    sleep(Duration::from_millis(20)).await;
+                }
+            }
+        }
+    }
+
+    fn deal(&self, mut socket: std::net::TcpStream, tls: Option<TlsAcceptor>) -> io::Result<()> {
+        if self.traffic.connections() >= self.limits.connections {
+            return if tls.is_some() { Ok(()) } else { refuse::<H>(&mut socket) };
+        }
+        let emptiest = self.workers.iter().min_by_key(|w| w.tally.connections.load(Relaxed));
+        let Some(worker) = emptiest else { return Ok(()) };
+        let (client, local) = (socket.peer_addr()?, socket.local_addr()?);
+        let connection = Connection {
+            handler: worker.handler.clone(),
+            link: Arc::new(Link::new(client, local, tls.is_some(), worker.tally.clone())),
+            idle: self.limits.idle,
+            draining: self.draining.clone(),
+        };
+        let _within = worker.runtime.enter();
+        worker.runtime.spawn(connection.serve(TcpStream::from_std(socket)?, tls));
+        Ok(())
+    }
+}
+
+/// Answers without waiting for the request, which costs no task and no buffer.
+fn refuse<H: Handler>(socket: &mut std::net::TcpStream) -> io::Result<()> {
+    let text = format!("{}: too many connections; see --max-connections\n", H::NAME);
+    let response = format!(
+        "HTTP/1.1 503 Service Unavailable\r\nProxy-Status: {}; error=connection_limit_reached\r\n\
+         Retry-After: 1\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{text}",
+        H::NAME,
+        text.len()
+    );
+    socket.write_all(response.as_bytes())?;
+    socket.shutdown(std::net::Shutdown::Write)?;
+    // Unread input would turn the close into a reset.
+    io::Read::read(socket, &mut [0; 8192]).map(drop)
+}
+
+/// The usual soft limit of 1,024 files is far below what a proxy needs.
+fn raise_file_limit() {
+    #[cfg(unix)]
+    {
+        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+        let limit = getrlimit(Resource::Nofile);
+        // macOS has no hard limit, yet refuses a soft one above this.
+        let wanted = limit.maximum.unwrap_or(10_240);
+        if limit.current.is_some_and(|current| current < wanted) {
+            let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit });
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! The proxy core that all three programs stand on.
+//!
+//! A request comes in through a [`Server`], which hands it to a [`Handler`]. The handler makes
+//! an [`Exchange`] of it, sends that through its worker's [`Upstreams`] as often as is safe, and
+//! lets the exchange turn the winning [`Reply`] into the response. Bodies stream throughout.
+
+pub mod body;
+mod error;
+mod exchange;
+pub mod hop;
+mod inbound;
+mod outbound;
+mod relocate;
+mod stream;
+pub mod tls;
+pub mod tunnel;
+mod upload;
+mod verbatim;
+mod via;
+mod watchdog;
+
+pub use body::Body;
+pub use error::{Error, Fault};
+pub use exchange::Exchange;
+pub use inbound::{Client, Handler, Limits, Listener, Server, Traffic};
+pub use outbound::{Connector, Destination, Download, Parent, Reply, Timeouts, Upstreams};
+pub use relocate::Relocation;
+use stream::Stream;
+pub use via::Via;
+
+/// The most bytes in the head of a request or a response.
+const MAX_HEAD_BYTES: usize = 128 * 1024;
+/// The most fields in a head.
+const MAX_FIELDS: usize = 512;
+/// The most bytes buffered for one direction of one connection.
+const MAX_BUFFER_BYTES: usize = 256 * 1024;

@@ -1,0 +1,193 @@
+//! One connection to a server, and the task that drives it.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::task::AbortHandle;
+
+use super::Timeouts;
+use crate::address::Scope;
+use crate::proxy::stream::poll_drain;
+use crate::proxy::upload::Upload;
+use crate::proxy::verbatim::Verbatim;
+use crate::proxy::watchdog::Pulse;
+use crate::proxy::{Error, Fault, MAX_BUFFER_BYTES, MAX_FIELDS, MAX_HEAD_BYTES, Stream};
+
+/// How long an unused connection is kept: enough for a user who returns once a minute.
+const KEEP_ALIVE: Duration = Duration::from_secs(90);
+
+/// What the connection is doing, which decides how long it may be silent.
+#[derive(Clone, Copy)]
+pub(super) enum Phase {
+    Asking,
+    Streaming,
+    Resting,
+    /// The socket now belongs to a tunnel.
+    HandedOver,
+}
+
+#[derive(Default)]
+struct Shared {
+    pulse: Pulse,
+    phase: AtomicU8,
+    timed_out: AtomicBool,
+    /// What to restore in the next request line.
+    verbatim: Mutex<Option<Verbatim>>,
+}
+
+impl Shared {
+    fn is_in(&self, phase: Phase) -> bool {
+        self.phase.load(Relaxed) == phase as u8
+    }
+}
+
+/// Dropping this closes the connection, unless it was handed over.
+pub(super) struct Connection {
+    pub(super) sender: SendRequest<Upload>,
+    pub(super) scope: Scope,
+    shared: Arc<Shared>,
+    task: AbortHandle,
+}
+
+impl Connection {
+    pub(super) async fn start(
+        stream: Stream,
+        scope: Scope,
+        limits: Timeouts,
+    ) -> Result<Self, Error> {
+        let shared = Arc::new(Shared::default());
+        let socket = Socket { stream, shared: shared.clone(), line: BytesMut::new() };
+        let (sender, driver) = Builder::new()
+            .preserve_header_case(true)
+            .title_case_headers(true)
+            // RFC 9112, sections 5.1 and 5.2: a proxy repairs both in a response.
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .max_headers(MAX_FIELDS)
+            .max_header_size(MAX_HEAD_BYTES)
+            .max_buf_size(MAX_BUFFER_BYTES)
+            .handshake(TokioIo::new(socket))
+            .await
+            .map_err(|error| Error::caused(Fault::Refused, "cannot start HTTP", &error))?;
+        let watched = shared.clone();
+        let task = tokio::spawn(async move {
+            let limit = || match () {
+                () if watched.is_in(Phase::Asking) => limits.response,
+                () if watched.is_in(Phase::Resting) => KEEP_ALIVE,
+                () => limits.idle,
+            };
+            let shortest = limits.response.min(limits.idle).min(KEEP_ALIVE);
+            tokio::select! {
+                biased;
+                _ = driver.with_upgrades() => {}
+                () = watched.pulse.stopped(shortest, limit) => watched.timed_out.store(true, Relaxed),
+            }
+        });
+        Ok(Self { sender, scope, shared, task: task.abort_handle() })
+    }
+
+    pub(super) fn enter(&self, phase: Phase) {
+        self.shared.phase.store(phase as u8, Relaxed);
+        self.shared.pulse.beat();
+    }
+
+    pub(super) fn restore_in_next_request(&self, verbatim: Verbatim) {
+        *self.shared.verbatim.lock() = Some(verbatim);
+    }
+
+    pub(super) fn has_timed_out(&self) -> bool {
+        self.shared.timed_out.load(Relaxed)
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        if !self.shared.is_in(Phase::HandedOver) {
+            self.task.abort();
+        }
+    }
+}
+
+/// A server's socket as hyper sees it.
+struct Socket {
+    stream: Stream,
+    shared: Arc<Shared>,
+    /// The unwritten part of a restored request line.
+    line: BytesMut,
+}
+
+impl Socket {
+    /// A server may answer and close before it has read the whole request. hyper would report
+    /// the failed write and lose the answer, so writing stalls instead, and reading decides.
+    fn stall_on_error<T>(&self, outcome: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
+        match outcome {
+            Poll::Ready(Err(_)) if !self.shared.is_in(Phase::HandedOver) => Poll::Pending,
+            outcome => outcome,
+        }
+    }
+
+    fn write(&mut self, cx: &mut Context<'_>, data: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+        ready!(poll_drain(&mut self.stream, &mut self.line, cx))?;
+        let verbatim = self.shared.verbatim.lock().take();
+        if let Some((replaced, line)) = verbatim.and_then(|v| v.restore(data.first()?)) {
+            self.line.extend(line);
+            return Poll::Ready(Ok(replaced));
+        }
+        let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, data))?;
+        self.shared.pulse.beat();
+        Poll::Ready(Ok(written))
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        self.shared.pulse.beat();
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(data)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let outcome = self.write(cx, data);
+        self.stall_on_error(outcome)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let outcome = Pin::new(&mut self.stream).poll_flush(cx);
+        self.stall_on_error(outcome)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

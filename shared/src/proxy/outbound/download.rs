@@ -1,0 +1,93 @@
+//! A response body from a server, which returns its connection to the pool when it ends.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use parking_lot::Mutex;
+
+use super::Destination;
+use super::connection::{Connection, Phase};
+use super::pool::Pool;
+use crate::proxy::{Error, Fault};
+
+pub(super) struct Lease {
+    pub(super) connection: Connection,
+    pub(super) pool: Arc<Mutex<Pool>>,
+    pub(super) to: Destination,
+}
+
+/// A body as it arrives. Dropping it early closes the connection.
+pub struct Download {
+    body: Incoming,
+    lease: Option<Lease>,
+    complete: bool,
+}
+
+impl Download {
+    pub(super) fn new(body: Incoming, lease: Lease) -> Self {
+        lease.connection.enter(Phase::Streaming);
+        Self { complete: body.is_end_stream(), body, lease: Some(lease) }
+    }
+
+    /// Leaves the connection to the tunnel that it has become.
+    pub(in crate::proxy) fn hand_over(&mut self) {
+        if let Some(lease) = self.lease.take() {
+            lease.connection.enter(Phase::HandedOver);
+        }
+    }
+
+    /// Gives up the body, reading what is already here so that the connection may be kept.
+    pub fn discard(mut self) {
+        let mut cx = Context::from_waker(std::task::Waker::noop());
+        while let Poll::Ready(Some(Ok(_))) = Pin::new(&mut self).poll_frame(&mut cx) {}
+    }
+}
+
+impl Drop for Download {
+    fn drop(&mut self) {
+        if let Some(lease) = self.lease.take().filter(|_| self.complete) {
+            lease.pool.lock().put(lease.to, lease.connection);
+        }
+    }
+}
+
+impl Body for Download {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        let timed_out =
+            || self.lease.as_ref().is_some_and(|lease| lease.connection.has_timed_out());
+        Poll::Ready(match frame {
+            Some(Ok(frame)) => {
+                self.complete = frame.is_trailers() || self.body.is_end_stream();
+                Some(Ok(frame))
+            }
+            _ if !self.complete && timed_out() => {
+                Some(Err(Error::new(Fault::ResponseTimeout, "the server fell silent in mid-body")))
+            }
+            Some(Err(error)) => {
+                Some(Err(Error::caused(Fault::Incomplete, "the body broke off", &error)))
+            }
+            None => {
+                self.complete = true;
+                None
+            }
+        })
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

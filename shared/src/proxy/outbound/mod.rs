@@ -1,0 +1,51 @@
+//! The side that faces servers.
+
+mod connection;
+mod connector;
+mod download;
+mod parent;
+mod pool;
+mod upstreams;
+
+use std::time::Duration;
+
+pub use connector::Connector;
+pub use download::Download;
+pub use parent::Parent;
+pub use upstreams::{Reply, Upstreams};
+
+use crate::address::{Origin, Scope};
+
+/// Where a request goes.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Destination {
+    /// The server.
+    pub origin: Origin,
+    /// The least public address that its name may lead to.
+    pub reach: Scope,
+}
+
+impl Destination {
+    /// A server that the user chose, which may be at any address.
+    pub fn anywhere(origin: Origin) -> Self {
+        Self { origin, reach: Scope::Loopback }
+    }
+}
+
+/// How long a server may take.
+#[derive(Clone, Copy, Debug)]
+pub struct Timeouts {
+    /// To resolve, connect and shake hands.
+    pub connect: Duration,
+    /// In silence, before the head of its response.
+    pub response: Duration,
+    /// In silence, within a body or a tunnel.
+    pub idle: Duration,
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        let [connect, response, idle] = [5, 30, 30].map(Duration::from_secs);
+        Self { connect, response, idle }
+    }
+}

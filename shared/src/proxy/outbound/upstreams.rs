@@ -1,0 +1,155 @@
+//! Sends a request to a server, on a kept connection where there is one.
+
+use std::error::Error as _;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http::header::{HOST, PROXY_AUTHORIZATION};
+use http::request::Parts;
+use http::{Response, StatusCode, Uri};
+use parking_lot::Mutex;
+
+use super::connection::{Connection, Phase};
+use super::download::Lease;
+use super::pool::Pool;
+use super::{Connector, Destination, Download, Parent};
+use crate::address::{Origin, Scope};
+use crate::proxy::verbatim::Verbatim;
+use crate::proxy::{Error, Exchange, Fault, body};
+
+/// A server may close a kept connection just as it is reused. A request that cannot be repeated
+/// therefore takes only a connection that has rested for less than any usual server timeout.
+const FRESH: Duration = Duration::from_millis(900);
+
+/// A server's answer.
+pub struct Reply {
+    /// The response, with its hop-by-hop fields still in place.
+    pub response: Response<Download>,
+    /// The space that the server's address is in.
+    pub scope: Scope,
+    /// How much of the wait went into opening a connection.
+    pub connecting: Duration,
+}
+
+/// One worker's way to servers. Clones share the pool.
+#[derive(Clone)]
+pub struct Upstreams {
+    connector: Arc<Connector>,
+    /// Never contended: only this worker's tasks use it.
+    pool: Arc<Mutex<Pool>>,
+}
+
+impl Upstreams {
+    /// Starts with an empty pool.
+    pub fn new(connector: Connector) -> Self {
+        Self { connector: Arc::new(connector), pool: Arc::default() }
+    }
+
+    /// How connections are opened.
+    pub fn connector(&self) -> &Connector {
+        &self.connector
+    }
+
+    /// Sends the exchange's request for `target`, with the changes that `adjust` makes to a copy
+    /// of its head. If a kept connection turns out closed, a new one is tried where that is safe.
+    pub async fn send(
+        &self,
+        to: &Destination,
+        target: &str,
+        exchange: &Exchange,
+        adjust: impl Fn(&mut Parts),
+    ) -> Result<Reply, Error> {
+        let relay = self.connector.relay(to);
+        let uri = request_target(target, relay.map(|_| &to.origin), &exchange.head.uri)?;
+        let freshness = (!exchange.head.method.is_idempotent()).then_some(FRESH);
+        let mut kept = self.pool.lock().take(to, freshness);
+        loop {
+            let reused = kept.is_some();
+            let (mut connection, connecting) = match kept.take() {
+                Some(connection) => (connection, Duration::ZERO),
+                // Boxed, as this future is large and seldom needed.
+                None => Box::pin(self.connect(to)).await?,
+            };
+            let sending = {
+                let mut head = exchange.head.clone();
+                head.uri = uri.clone();
+                adjust(&mut head);
+                head.headers.entry(HOST).or_insert_with(|| to.origin.host_field());
+                if let Some(credentials) = relay.and_then(|parent| parent.authorization.clone()) {
+                    head.headers.insert(PROXY_AUTHORIZATION, credentials);
+                }
+                if let Some(verbatim) = head.extensions.remove::<Verbatim>() {
+                    connection.restore_in_next_request(verbatim);
+                }
+                connection.enter(Phase::Asking);
+                connection.sender.try_send_request(exchange.request(head))
+            };
+            let error = match sending.await {
+                Ok(response) if relay.is_some() && response.status() == 407 => {
+                    return Err(Parent::refusal(407, &to.origin));
+                }
+                Ok(response) => {
+                    let scope = connection.scope;
+                    let lease = Lease { connection, pool: self.pool.clone(), to: to.clone() };
+                    let response = response.map(|body| Download::new(body, lease));
+                    return Ok(Reply { response, scope, connecting });
+                }
+                Err(failure) => {
+                    let unsent = failure.message().is_some();
+                    self.explain(&failure.into_error(), unsent, &connection, &to.origin)
+                }
+            };
+            let stale = reused && matches!(error.fault, Fault::Terminated | Fault::Refused);
+            if !(stale && exchange.may_repeat(error.fault.is_unsent())) {
+                return Err(error);
+            }
+        }
+    }
+
+    /// Fetches a document of at most `limit` bytes. Any status but 200 is an error.
+    pub async fn get(&self, to: &Destination, target: &str, limit: usize) -> Result<Bytes, Error> {
+        let exchange = Exchange::own(http::Method::GET, Bytes::new());
+        let response = self.send(to, target, &exchange, |_| ()).await?.response;
+        if response.status() != StatusCode::OK {
+            let cause = format!("{}{target} answered {}", to.origin, response.status());
+            return Err(Error::new(Fault::Protocol, cause));
+        }
+        body::collect(response.into_body(), limit).await
+    }
+
+    async fn connect(&self, to: &Destination) -> Result<(Connection, Duration), Error> {
+        let start = Instant::now();
+        let (stream, scope) = self.connector.open(to).await?;
+        let connection = Connection::start(stream, scope, self.connector.timeouts).await?;
+        Ok((connection, start.elapsed()))
+    }
+
+    fn explain(&self, error: &hyper::Error, unsent: bool, on: &Connection, to: &Origin) -> Error {
+        let server = to.host_and_port();
+        if let Some(from_upload) = error.source().and_then(|cause| cause.downcast_ref::<Error>()) {
+            from_upload.clone()
+        } else if on.has_timed_out() {
+            let limit = self.connector.timeouts.response;
+            Error::new(Fault::ResponseTimeout, format!("{server} was silent for {limit:?}"))
+        } else if error.is_parse() {
+            Error::caused(Fault::Protocol, &format!("{server} sent an invalid response"), error)
+        } else {
+            let fault = if unsent { Fault::Refused } else { Fault::Terminated };
+            Error::caused(fault, &format!("{server} closed the connection"), error)
+        }
+    }
+}
+
+/// The target in origin form, or in absolute form for a parent proxy.
+fn request_target(target: &str, absolute: Option<&Origin>, received: &Uri) -> Result<Uri, Error> {
+    let parsed = match (absolute, received.path_and_query()) {
+        (Some(origin), _) => format!("{origin}{target}").try_into(),
+        (None, Some(same)) if same.as_str() == target && target.starts_with('/') => {
+            return Ok(same.clone().into());
+        }
+        (None, _) if target.starts_with('?') => format!("/{target}").try_into(),
+        (None, _) => target.try_into(),
+    };
+    parsed.map_err(|error| Error::caused(Fault::BadRequest, "the target is not valid", &error))
+}

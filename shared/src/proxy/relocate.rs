@@ -1,0 +1,120 @@
+//! Makes a response name the address that the client asked for, not the one that served it.
+
+use http::header::{CONTENT_LOCATION, Entry, LOCATION, SET_COOKIE};
+use http::{HeaderMap, HeaderValue};
+
+use crate::address::{BaseUrl, Origin};
+
+/// Maps addresses under `served` to the same under `asked`.
+pub struct Relocation<'a> {
+    /// Where the request was sent.
+    pub served: &'a BaseUrl,
+    /// What the client asked for.
+    pub asked: &'a BaseUrl,
+    /// Whether the server was sent its own `Host`, and so knows nothing of `asked`.
+    pub foreign: bool,
+}
+
+impl Relocation<'_> {
+    /// Whether a response has any field that [`apply`](Self::apply) would look at.
+    pub fn concerns(headers: &HeaderMap) -> bool {
+        [LOCATION, CONTENT_LOCATION, SET_COOKIE].iter().any(|name| headers.contains_key(name))
+    }
+
+    /// Rewrites `Location`, `Content-Location` and the scope of cookies.
+    pub fn apply(&self, headers: &mut HeaderMap) {
+        for name in [LOCATION, CONTENT_LOCATION, SET_COOKIE] {
+            let is_cookie = name == SET_COOKIE;
+            let Entry::Occupied(mut lines) = headers.entry(name) else { continue };
+            for line in lines.iter_mut() {
+                let Ok(old) = str::from_utf8(line.as_bytes()) else { continue };
+                let new = if is_cookie { Some(self.cookie(old)) } else { self.location(old) };
+                if let Some(new) = new.and_then(|new| HeaderValue::try_from(new).ok()) {
+                    *line = new;
+                }
+            }
+        }
+    }
+
+    fn location(&self, location: &str) -> Option<String> {
+        if location.starts_with("//") {
+            let scheme = if self.served.origin().is_tls() { "https" } else { "http" };
+            return self.location(&format!("{scheme}:{location}"));
+        }
+        if location.starts_with('/') {
+            let elsewhere = || format!("{}{location}", self.served.origin());
+            return self.path(location).or_else(|| self.foreign.then(elsewhere));
+        }
+        let (origin, path) = BaseUrl::split(location).ok()?;
+        let path = self.path(path).filter(|_| self.names_server(&origin))?;
+        Some(format!("{}{path}", self.asked.origin()))
+    }
+
+    /// A server may build its address from the `Host` that it was sent and its own port.
+    fn names_server(&self, origin: &Origin) -> bool {
+        let (served, asked) = (self.served.origin(), self.asked.origin());
+        let mixed = origin.host() == asked.host()
+            && (origin.port() == served.port() || origin.port() == asked.port())
+            && origin.is_tls() == served.is_tls();
+        origin == served || !self.foreign && (origin == asked || mixed)
+    }
+
+    fn path(&self, path: &str) -> Option<String> {
+        self.served.strip(path).map(|rest| self.asked.join(rest))
+    }
+
+    fn cookie(&self, cookie: &str) -> String {
+        let mut parts: Vec<String> = cookie.split(';').map(str::to_owned).collect();
+        for part in parts.iter_mut().skip(1) {
+            let Some((key, value)) = part.split_once('=') else { continue };
+            let (name, value) = (key.trim().to_ascii_lowercase(), value.trim());
+            let names_host =
+                value.trim_start_matches('.').eq_ignore_ascii_case(self.served.origin().host());
+            let new = match name.as_str() {
+                "path" => self.path(value),
+                "domain" if names_host => Some(self.asked.origin().host().to_owned()),
+                _ => None,
+            };
+            if let Some(new) = new {
+                *part = format!("{key}={new}");
+            }
+        }
+        parts.join(";")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with<T>(foreign: bool, test: impl FnOnce(Relocation<'_>) -> T) -> T {
+        let (served, asked) = ("http://b.test:8888/mirror".parse(), "http://site.test".parse());
+        test(Relocation { served: &served.unwrap(), asked: &asked.unwrap(), foreign })
+    }
+
+    #[test]
+    fn locations_name_the_site() {
+        for (foreign, given, expected) in [
+            (true, "http://b.test:8888/mirror/dir/?a", Some("http://site.test/dir/?a")),
+            (true, "//b.test:8888/mirror", Some("http://site.test/")),
+            (true, "/mirror/dir/", Some("/dir/")),
+            (true, "/other", Some("http://b.test:8888/other")),
+            (true, "http://site.test/mirror/x", None),
+            (true, "https://b.test/mirror/x", None),
+            (false, "http://site.test:8888/mirror/dir/", Some("http://site.test/dir/")),
+            (false, "http://site.test/mirror/dir/", Some("http://site.test/dir/")),
+            (false, "https://site.test/mirror/", None),
+            (false, "/login", None),
+            (false, "dir/", None),
+        ] {
+            assert_eq!(with(foreign, |r| r.location(given)).as_deref(), expected, "{given}");
+        }
+    }
+
+    #[test]
+    fn cookies_are_scoped_to_the_site() {
+        let cookie =
+            with(false, |r| r.cookie("path=/mirror; Path=/mirror/a; domain=.B.test; Secure"));
+        assert_eq!(cookie, "path=/mirror; Path=/a; domain=site.test; Secure");
+    }
+}

@@ -1,0 +1,68 @@
+//! Whom to trust when connecting over TLS.
+
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::{
+    ClientConfig, ConfigBuilder, ConfigSide, RootCertStore, WantsVerifier, WantsVersions,
+};
+use tokio_rustls::TlsConnector;
+
+use crate::config::Raw;
+use crate::text;
+
+/// Starts a client's or a server's configuration with the usual ciphers and versions.
+pub fn with_defaults<S: ConfigSide>(
+    start: fn(Arc<CryptoProvider>) -> ConfigBuilder<S, WantsVersions>,
+) -> ConfigBuilder<S, WantsVerifier> {
+    let builder = start(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    builder.with_safe_default_protocol_versions().expect("the provider supports them")
+}
+
+/// Reads a PEM file as text.
+pub fn read_pem(path: &Path) -> Result<String, String> {
+    text::read(path, 4 << 20).map_err(|cause| format!("{} {cause}", path.display()))
+}
+
+/// Reads the certificates of a PEM file, of which there must be at least one.
+pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    match CertificateDer::pem_slice_iter(read_pem(path)?.as_bytes()).collect::<Result<Vec<_>, _>>()
+    {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        Ok(_) => Err(format!("{} holds no PEM certificate", path.display())),
+        Err(error) => Err(format!("{} is not valid PEM: {error}", path.display())),
+    }
+}
+
+/// The system's certificate authorities, and any that the user adds.
+#[derive(Clone, Default)]
+pub struct Roots {
+    added: Vec<CertificateDer<'static>>,
+    /// Made on first use: the system's roots cost start-up time and memory.
+    config: Arc<OnceLock<Arc<ClientConfig>>>,
+}
+
+impl Roots {
+    /// Parses a setting that names a file of further authorities.
+    pub fn from_setting(raw: &Raw) -> Result<Self, String> {
+        let added = read_certificates(&raw.path(raw))?;
+        match RootCertStore::empty().add_parsable_certificates(added.clone()) {
+            (_, 0) => Ok(Self { added, config: Arc::default() }),
+            _ => Err("holds a certificate that cannot be parsed".into()),
+        }
+    }
+
+    pub(super) fn connector(&self) -> TlsConnector {
+        let config = self.config.get_or_init(|| {
+            let mut roots = RootCertStore::empty();
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            roots.add_parsable_certificates(self.added.clone());
+            let builder = with_defaults(ClientConfig::builder_with_provider);
+            Arc::new(builder.with_root_certificates(roots).with_no_client_auth())
+        });
+        config.clone().into()
+    }
+}

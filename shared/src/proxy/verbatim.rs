@@ -1,0 +1,55 @@
+//! Request targets that browsers send but the `http` crate refuses, such as `/?q={"a":1}`.
+//!
+//! On the way in, the refused bytes are masked so that hyper parses the request, and the target
+//! then gets them back percent-encoded. On the way out, the original bytes are restored.
+
+use http::{Request, Uri};
+use percent_encoding::percent_encode_byte;
+
+/// What a refused byte is replaced with until the request has been parsed.
+pub(super) const MASK: u8 = b'_';
+
+/// Whether the byte has no meaning to framing, and may make `http::Uri` refuse a target.
+pub(super) fn is_refused(byte: u8) -> bool {
+    matches!(byte, b'"' | b'<' | b'>' | b'`' | 0x80..)
+}
+
+/// The end of a request's target as it was received, from the first refused byte on.
+#[derive(Clone, Debug)]
+pub(super) struct Verbatim(pub(super) Vec<u8>);
+
+impl Verbatim {
+    fn encoded(&self) -> Vec<u8> {
+        let mut encoded = Vec::with_capacity(self.0.len());
+        for &byte in &self.0 {
+            if is_refused(byte) {
+                encoded.extend_from_slice(percent_encode_byte(byte).as_bytes());
+            } else {
+                encoded.push(byte);
+            }
+        }
+        encoded
+    }
+
+    /// Replaces the masked end of the request's target. `None` if that makes no valid target.
+    pub(super) fn unmask<B>(self, request: &mut Request<B>) -> Option<()> {
+        // In a host name, a mask would turn an invalid name into a different, valid one.
+        if request.uri().path_and_query()?.as_str().len() <= self.0.len() {
+            return None;
+        }
+        let mut target = request.uri().to_string().into_bytes();
+        target.truncate(target.len().checked_sub(self.0.len())?);
+        target.extend(self.encoded());
+        *request.uri_mut() = Uri::try_from(target).ok()?;
+        request.extensions_mut().insert(self);
+        Some(())
+    }
+
+    /// If `head` opens with a request line whose target still ends as this one did: the length
+    /// of that line up to the end of the target, and what to write in its place.
+    pub(super) fn restore(&self, head: &[u8]) -> Option<(usize, Vec<u8>)> {
+        let end = memchr::memchr_iter(b' ', head).nth(1)?;
+        let start = head[..end].strip_suffix(&self.encoded()[..])?;
+        Some((end, [start, &self.0].concat()))
+    }
+}

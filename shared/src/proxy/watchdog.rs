@@ -1,0 +1,52 @@
+//! Timeouts that count idleness only.
+//!
+//! Setting a timer for each read or request is a measurable share of a request's cost. Instead,
+//! traffic raises a flag and one slow timer for each connection looks at it.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+/// A sign of life.
+#[derive(Debug, Default)]
+pub(super) struct Pulse(AtomicBool);
+
+impl Pulse {
+    pub(super) fn beat(&self) {
+        self.0.store(true, Relaxed);
+    }
+
+    /// Completes once there has been no beat for `limit()`, which is never under `shortest`.
+    /// It may be late by half of `shortest`.
+    pub(super) async fn stopped(&self, shortest: Duration, limit: impl Fn() -> Duration) {
+        let period = shortest / 4;
+        let mut quiet = Duration::ZERO;
+        while quiet < limit() {
+            tokio::time::sleep(period).await;
+            quiet = if self.0.swap(false, Relaxed) { Duration::ZERO } else { quiet + period };
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::{Instant, sleep};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn only_silence_counts() {
+        let (pulse, limit, start) = (Pulse::default(), Duration::from_secs(8), Instant::now());
+        let traffic = async {
+            for _ in 0..20 {
+                sleep(Duration::from_secs(5)).await;
+                pulse.beat();
+            }
+        };
+        let watch = async {
+            pulse.stopped(limit, || limit).await;
+            start.elapsed().as_secs()
+        };
+        let ((), stopped_at) = tokio::join!(traffic, watch);
+        assert!((108..=112).contains(&stopped_at), "{stopped_at}");
+    }
+}

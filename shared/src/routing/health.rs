@@ -1,0 +1,78 @@
+//! Errors raise a replica's T, and repeated ones eject it for a growing while.
+
+use std::time::{Duration, Instant};
+
+use super::{Failure, seconds_since};
+
+const STRIKES: u32 = 3;
+const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+const LAST_BACKOFF: Duration = Duration::from_secs(4);
+/// The weight of each outcome in the error rate.
+const ERROR_WEIGHT: f64 = 0.1;
+/// Seconds over which the error rate fades by itself, since a shunned replica gets few tests.
+const ERROR_LIFE: f64 = 2.0;
+/// T is multiplied by 1 plus this many times the error rate.
+const ERROR_PRICE: f64 = 8.0;
+
+#[derive(Clone, Copy, Debug)]
+struct Ejection {
+    cause: Failure,
+    backoff: Duration,
+    next_trial: Instant,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Health {
+    strikes: u32,
+    /// The error rate, and when it was that.
+    errors: Option<(f64, Instant)>,
+    ejection: Option<Ejection>,
+}
+
+impl Health {
+    pub(super) fn on_success(&mut self, now: Instant) {
+        self.strikes = 0;
+        // Errors that ended in an ejection have been paid for by it.
+        let kept = if self.ejection.take().is_some() { 0.1 } else { 1.0 - ERROR_WEIGHT };
+        let rate = self.error_rate(now) * kept;
+        self.errors = (rate > 1e-3).then_some((rate, now));
+    }
+
+    pub(super) fn on_failure(&mut self, now: Instant, cause: Failure) {
+        self.errors = Some((self.error_rate(now) * (1.0 - ERROR_WEIGHT) + ERROR_WEIGHT, now));
+        self.strikes = self.strikes.saturating_add(u32::from(cause != Failure::Missing));
+        match &mut self.ejection {
+            Some(ejection) => ejection.cause = cause,
+            None if cause == Failure::Unreachable || self.strikes >= STRIKES => {
+                let backoff = FIRST_BACKOFF;
+                self.ejection = Some(Ejection { cause, backoff, next_trial: now + backoff });
+            }
+            None => {}
+        }
+    }
+
+    /// A request is on its way. If that is an ejected replica's trial, the next must wait longer.
+    pub(super) fn on_send(&mut self, now: Instant) {
+        if let Some(ejection) = self.ejection.as_mut().filter(|e| now >= e.next_trial) {
+            ejection.backoff = (ejection.backoff * 2).min(LAST_BACKOFF);
+            ejection.next_trial = now + ejection.backoff;
+        }
+    }
+
+    pub(super) fn ejected_for(&self) -> Option<Failure> {
+        self.ejection.map(|ejection| ejection.cause)
+    }
+
+    pub(super) fn is_due_a_trial(&self, now: Instant) -> bool {
+        self.ejection.is_some_and(|ejection| now >= ejection.next_trial)
+    }
+
+    /// The factor on T.
+    pub(super) fn penalty(&self, now: Instant) -> f64 {
+        1.0 + ERROR_PRICE * self.error_rate(now)
+    }
+
+    fn error_rate(&self, now: Instant) -> f64 {
+        self.errors.map_or(0.0, |(rate, at)| rate * (-seconds_since(at, now) / ERROR_LIFE).exp())
+    }
+}

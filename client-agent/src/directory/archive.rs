@@ -1,0 +1,88 @@
+//! Keeps learned lists across restarts.
+
+use std::path::Path;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fareway_shared::address::{BaseUrl, Scope};
+use fareway_shared::fields::{ListDate, ReplicaList};
+use fareway_shared::store::Store;
+use futures_util::FutureExt;
+use serde::{Deserialize, Serialize};
+
+use super::Directory;
+use crate::site::Source;
+
+const FILE: &str = "sites.json";
+const FORMAT: u64 = 1;
+/// The least pause between two writes, and the pause after one that failed.
+const PAUSE: Duration = Duration::from_millis(200);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(30);
+
+#[derive(Default, Serialize, Deserialize)]
+struct Stored {
+    sites: Vec<StoredSite>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredSite {
+    site: BaseUrl,
+    scope: Scope,
+    confirmed: ListDate,
+    list: ReplicaList,
+}
+
+pub(crate) struct Archive {
+    store: Store,
+    directory: Arc<Directory>,
+}
+
+impl Archive {
+    /// Loads the stored lists into `directory`.
+    pub(crate) fn open(state_dir: &Path, directory: &Arc<Directory>) -> Self {
+        let (store, stored) = Store::open::<Stored>(state_dir.join(FILE), FORMAT);
+        for StoredSite { site, scope, confirmed, list } in stored.sites {
+            directory.learn(site.origin(), list, scope, confirmed);
+        }
+        directory.changed.notified().now_or_never();
+        Self { store, directory: directory.clone() }
+    }
+
+    /// Stores each change until `stop` completes, and then any that remains.
+    pub(crate) async fn keep_until(&self, stop: impl Future<Output = ()>) {
+        let (mut stop, mut pause) = (pin!(stop), Duration::ZERO);
+        loop {
+            let change = async {
+                tokio::time::sleep(pause).await;
+                self.directory.changed.notified().await;
+            };
+            tokio::select! {
+                () = change => pause = self.save().await,
+                () = &mut stop => break,
+            }
+        }
+        if self.directory.changed.notified().now_or_never().is_some() {
+            self.save().await;
+        }
+    }
+
+    /// Returns how long to wait before the next write: a large directory is written less often.
+    async fn save(&self) -> Duration {
+        let start = Instant::now();
+        let learned =
+            self.directory.all().into_iter().filter(|site| site.source == Source::Learned);
+        let mut sites: Vec<StoredSite> = learned
+            .map(|site| {
+                let (list, scope, confirmed) = site.list();
+                StoredSite { site: site.name.clone(), scope, confirmed, list }
+            })
+            .collect();
+        sites.sort_by(|a, b| a.site.cmp(&b.site));
+        if self.store.save(Stored { sites }).await {
+            return PAUSE.max(start.elapsed() * 20);
+        }
+        self.directory.changed.notify_one();
+        PAUSE_AFTER_FAILURE
+    }
+}

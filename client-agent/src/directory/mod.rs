@@ -1,0 +1,172 @@
+//! Every site that the agent knows a list for.
+
+mod archive;
+mod strangers;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use fareway_shared::address::{Origin, Scope};
+use fareway_shared::fields::{self, ListDate, MAX_REPLICAS, ReplicaList};
+use http::Response;
+use parking_lot::RwLock;
+use tokio::sync::Notify;
+use tracing::debug;
+
+pub(crate) use self::archive::Archive;
+use self::strangers::Strangers;
+use crate::settings::Settings;
+use crate::site::{Site, Source, Tuning};
+
+/// Learned sites may have this many replicas each on average, which bounds their memory.
+const REPLICAS_A_SITE: usize = 4;
+
+pub(crate) struct Directory {
+    sites: RwLock<Sites>,
+    pub(crate) strangers: Strangers,
+    /// Signalled when there is something new to store.
+    changed: Notify,
+}
+
+struct Sites {
+    tuning: Tuning,
+    max_learned: usize,
+    /// For each origin, longest prefix first.
+    configured: HashMap<Origin, Vec<Arc<Site>>>,
+    discovered: HashMap<Origin, Arc<Site>>,
+    /// Each with its number of replicas.
+    learned: HashMap<Origin, (Arc<Site>, usize)>,
+    learned_replicas: usize,
+}
+
+impl Directory {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        let tuning = settings.tuning();
+        let mut configured: HashMap<Origin, Vec<Arc<Site>>> = HashMap::new();
+        for spec in &settings.site {
+            let source = Source::Configured { credentials: spec.credentials };
+            let site = Site::new(spec.name.clone(), source, tuning);
+            let replicas = spec.mirrors.iter().cloned().map(Into::into).collect();
+            let list = ReplicaList { replicas, sticky: spec.sticky, ..ReplicaList::default() };
+            site.set_list(list, Scope::Loopback, ListDate::default());
+            let sites = configured.entry(spec.name.origin().clone()).or_default();
+            sites.push(site);
+            sites.sort_by_key(|site| std::cmp::Reverse(site.name.prefix().len()));
+        }
+        let discover = |origin: &Origin| {
+            (origin.with_tls(false), Site::new(origin.clone().into(), Source::Discovered, tuning))
+        };
+        let sites = Sites {
+            tuning,
+            max_learned: settings.max_sites,
+            configured,
+            discovered: settings.tls_site.iter().map(discover).collect(),
+            learned: HashMap::new(),
+            learned_replicas: 0,
+        };
+        Self { sites: RwLock::new(sites), strangers: Strangers::default(), changed: Notify::new() }
+    }
+
+    /// The site that a request for `target` at `origin` belongs to.
+    pub(crate) fn find(&self, origin: &Origin, target: &str) -> Option<Arc<Site>> {
+        let sites = self.sites.read();
+        let mut configured = sites.configured.get(origin).into_iter().flatten();
+        let found = configured.find(|site| site.name.strip(target).is_some());
+        found.or_else(|| sites.learned.get(origin).map(|(site, _)| site)).cloned()
+    }
+
+    /// The site whose replicas a tunnel to `origin` may go to.
+    pub(crate) fn find_for_tunnel(&self, origin: &Origin) -> Option<Arc<Site>> {
+        // Browsers tunnel WebSockets to port 80, and a mirror must not see their cookies.
+        let usable = |site: &Arc<Site>| site.source == Source::Learned || origin.port() != 80;
+        self.find(origin, "/")
+            .filter(usable)
+            .or_else(|| self.sites.read().discovered.get(origin).cloned())
+    }
+
+    pub(crate) fn all(&self) -> Vec<Arc<Site>> {
+        let sites = self.sites.read();
+        let named = sites.configured.values().flatten().chain(sites.discovered.values());
+        named.chain(sites.learned.values().map(|(site, _)| site)).cloned().collect()
+    }
+
+    /// Takes the word of a site's own address, in `scope`, which was asked for its whole list.
+    pub(crate) fn on_own_answer<B>(&self, origin: &Origin, scope: Scope, response: &Response<B>) {
+        let headers = response.headers();
+        if let Some(list) = ReplicaList::read(headers) {
+            // A cached list is good enough to start from, but may be older than the one we have.
+            if !fields::is_from_cache(headers) || !self.sites.read().learned.contains_key(origin) {
+                self.learn(origin, list, scope, ListDate::now());
+            }
+        } else if !response.status().is_server_error() {
+            // An agent with no list yet has nothing to say, but soon will.
+            if ListDate::read(headers) == Some(ListDate::default()) {
+                return;
+            }
+            if !fields::is_from_cache(headers) {
+                self.forget(origin);
+            }
+            self.strangers.note(origin);
+        }
+    }
+
+    /// Takes a list that one of `site`'s replicas sent.
+    pub(crate) fn on_replica_list(&self, site: &Arc<Site>, list: ReplicaList) {
+        if site.offer_list(list) && self.sites.read().learned.contains_key(site.name.origin()) {
+            self.keep(site);
+            self.changed.notify_one();
+        }
+    }
+
+    fn learn(&self, origin: &Origin, list: ReplicaList, scope: Scope, confirmed: ListDate) {
+        let site = {
+            let sites = self.sites.read();
+            let new = || Site::new(origin.clone().into(), Source::Learned, sites.tuning);
+            sites.learned.get(origin).map_or_else(new, |(site, _)| site.clone())
+        };
+        if site.set_list(list, scope, confirmed) {
+            debug!(site = %site.name, replicas = site.replica_count(), "learned a list");
+        }
+        if site.replica_count() == 0 {
+            self.strangers.note(origin);
+            return self.forget(origin);
+        }
+        self.keep(&site);
+        self.changed.notify_one();
+    }
+
+    fn keep(&self, site: &Arc<Site>) {
+        let (count, mut sites) = (site.replica_count(), self.sites.write());
+        let old = sites.learned.insert(site.name.origin().clone(), (site.clone(), count));
+        sites.learned_replicas = sites.learned_replicas + count - old.map_or(0, |(_, count)| count);
+        while sites.learned.len() > sites.max_learned
+            || sites.learned_replicas > sites.max_learned * REPLICAS_A_SITE + MAX_REPLICAS
+        {
+            sites.forget_least_used();
+        }
+    }
+
+    fn forget(&self, origin: &Origin) {
+        if self.sites.read().learned.contains_key(origin) {
+            self.sites.write().remove(origin);
+            self.changed.notify_one();
+        }
+    }
+}
+
+impl Sites {
+    fn remove(&mut self, origin: &Origin) {
+        self.learned_replicas -= self.learned.remove(origin).map_or(0, |(_, count)| count);
+    }
+
+    /// Forgets a sixteenth at once, so that the sorting is seldom needed.
+    fn forget_least_used(&mut self) {
+        let mut by_use: Vec<_> = self
+            .learned
+            .iter()
+            .map(|(origin, (site, _))| (site.last_used(), origin.clone()))
+            .collect();
+        by_use.sort_unstable_by_key(|(used, _)| *used);
+        by_use.iter().take(by_use.len().div_ceil(16)).for_each(|(_, origin)| self.remove(origin));
+    }
+}

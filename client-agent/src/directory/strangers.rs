@@ -1,0 +1,38 @@
+//! Sites that have shown no sign of an agent, and are asked again only now and then.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use fareway_shared::address::Origin;
+use parking_lot::Mutex;
+
+/// A site is asked again after this long or this many requests, whichever comes first.
+const QUIET_TIME: Duration = Duration::from_secs(60);
+const QUIET_REQUESTS: u32 = 200;
+/// Past this many, all are forgotten, which costs each one more question.
+const CAPACITY: usize = 4096;
+
+#[derive(Default)]
+pub(crate) struct Strangers(Mutex<HashMap<Origin, (Instant, u32)>>);
+
+impl Strangers {
+    /// Whether this request should carry `Replica-Date`.
+    pub(crate) fn should_ask(&self, origin: &Origin) -> bool {
+        let mut strangers = self.0.lock();
+        let Some((since, requests)) = strangers.get_mut(origin) else { return true };
+        *requests += 1;
+        let due = *requests > QUIET_REQUESTS || since.elapsed() > QUIET_TIME;
+        if due {
+            (*since, *requests) = (Instant::now(), 0);
+        }
+        due
+    }
+
+    pub(super) fn note(&self, origin: &Origin) {
+        let mut strangers = self.0.lock();
+        if strangers.len() >= CAPACITY {
+            strangers.clear();
+        }
+        strangers.insert(origin.clone(), (Instant::now(), 0));
+    }
+}

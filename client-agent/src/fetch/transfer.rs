@@ -1,0 +1,197 @@
+//! A body that carries on from another replica when its own dies or crawls.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use fareway_shared::proxy::{Download, Error};
+use fareway_shared::routing::Failure;
+use futures_util::future::BoxFuture;
+use http::response::Parts;
+use hyper::body::{Body, Frame, SizeHint};
+use tokio::time::{Instant, Sleep, sleep};
+use tracing::debug;
+
+use super::errand::Errand;
+use super::leg::{Leg, Progress};
+use super::resume::{Found, Identity, Search};
+use crate::site::Ticket;
+
+/// How many of the last bytes are compared with another replica's.
+const TAIL_BYTES: usize = 1024;
+/// The most searches for one body, and the most of them made only for slowness.
+const MAX_SEARCHES: u32 = 8;
+const MAX_CRAWL_SEARCHES: u32 = 3;
+/// How much waiting is judged at a time: briefly if nothing came, longer to measure a rate.
+const STALL: Duration = Duration::from_millis(600);
+const RATE_WINDOW: Duration = Duration::from_millis(1500);
+/// A replica crawls if another is this many times faster or, when the others' rates are not
+/// known, below this many bytes a second; and only if the rest would take this many seconds.
+const CRAWL_RATIO: f64 = 4.0;
+const CRAWL_RATE: f64 = 500_000.0;
+const WORTH_MOVING: f64 = 3.0;
+
+pub(super) struct Transfer {
+    errand: Arc<Errand>,
+    identity: Option<Identity>,
+    leg: Leg,
+    /// Why `leg` has ended early, if it has.
+    broken: Option<Error>,
+    /// Bytes that come before the leg's next ones.
+    ahead: Bytes,
+    /// Bytes at the start of the leg that an earlier one has delivered already.
+    skip: u64,
+    length: Option<u64>,
+    delivered: u64,
+    tail: Vec<u8>,
+    /// A search in progress, and `delivered` when it began. The old leg flows meanwhile.
+    search: Option<(BoxFuture<'static, Found>, u64)>,
+    searches: u32,
+    /// The leg's progress when its pace was last judged, and when to look again.
+    judged: Progress,
+    timer: Option<Pin<Box<Sleep>>>,
+}
+
+impl Transfer {
+    pub(super) fn new(
+        errand: Arc<Errand>,
+        ticket: Ticket,
+        head: &Parts,
+        ahead: Bytes,
+        body: Download,
+    ) -> Self {
+        let length = body.size_hint().exact().map(|left| left + ahead.len() as u64);
+        let resumable = errand.want.only_reads && errand.exchange.head.method == http::Method::GET;
+        Self {
+            identity: Identity::of(head, length).filter(|_| resumable),
+            errand,
+            leg: Leg::new(ticket, body),
+            broken: None,
+            ahead,
+            skip: 0,
+            length,
+            delivered: 0,
+            tail: Vec::new(),
+            search: None,
+            searches: 0,
+            judged: Progress::default(),
+            timer: None,
+        }
+    }
+
+    /// Starts a search unless one is running. Returns whether one is running now.
+    fn search(&mut self) -> bool {
+        if let (None, Some(identity), ..MAX_SEARCHES) =
+            (&self.search, &self.identity, self.searches)
+        {
+            let search = Search {
+                errand: self.errand.clone(),
+                site: self.leg.ticket.site.clone(),
+                identity: identity.clone(),
+                received: self.delivered,
+                tail: self.tail.clone(),
+                tried: vec![self.leg.ticket.replica.clone()],
+            };
+            self.search = Some((Box::pin(search.run()), self.delivered));
+            self.searches += 1;
+        }
+        self.search.is_some()
+    }
+
+    fn poll_search(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        let Some((search, from)) = &mut self.search else { return Poll::Ready(false) };
+        let (found, from) = (ready!(search.as_mut().poll(cx)), *from);
+        self.search = None;
+        let Some((leg, ahead)) = found else { return Poll::Ready(false) };
+        debug!(replica = %leg.ticket.replica.url, from, "a download carries on from another replica");
+        self.leg.crawled = self.broken.take().is_none();
+        (self.leg, self.ahead, self.skip) = (leg, ahead, self.delivered - from);
+        self.judged = Progress::default();
+        Poll::Ready(true)
+    }
+
+    /// Called while the leg keeps the client waiting. Returns whether a search has begun.
+    fn watch_pace(&mut self, cx: &mut Context<'_>) -> bool {
+        let watched =
+            self.identity.is_some() && self.search.is_none() && self.searches < MAX_CRAWL_SEARCHES;
+        let Some(left) = self.size_hint().exact().filter(|_| watched) else { return false };
+        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep(STALL / 3)));
+        while timer.as_mut().poll(cx).is_ready() {
+            timer.as_mut().reset(Instant::now() + STALL / 3);
+        }
+        let recent = self.leg.progress().since(self.judged);
+        let stalled = self.leg.silence() >= STALL * (self.searches + 1);
+        if !stalled && recent.waited < RATE_WINDOW {
+            return false;
+        }
+        self.judged = self.leg.progress();
+        let other = self.leg.ticket.best_other_rate();
+        let enough = if other.is_finite() { other / CRAWL_RATIO } else { CRAWL_RATE };
+        (stalled || recent.rate() < enough.min(left as f64 / WORTH_MOVING)) && self.search()
+    }
+
+    /// Accounts for bytes from the leg, and returns those that the client has not had.
+    fn deliver(&mut self, mut data: Bytes) -> Bytes {
+        let repeated = self.skip.min(data.len() as u64);
+        data.advance(repeated as usize);
+        self.skip -= repeated;
+        self.delivered += data.len() as u64;
+        if self.identity.is_some() {
+            self.tail.extend_from_slice(&data[data.len().saturating_sub(TAIL_BYTES)..]);
+            self.tail.drain(..self.tail.len().saturating_sub(TAIL_BYTES));
+        }
+        data
+    }
+}
+
+impl Body for Transfer {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        let this = self.get_mut();
+        loop {
+            let search = this.poll_search(cx);
+            if let Some(error) = &this.broken {
+                ready!(search);
+                return Poll::Ready(Some(Err(error.clone())));
+            }
+            let data = match std::mem::take(&mut this.ahead) {
+                ahead if !ahead.is_empty() => ahead,
+                _ => match this.leg.poll_frame(cx) {
+                    Poll::Pending if this.watch_pace(cx) => continue,
+                    Poll::Pending => return Poll::Pending,
+                    Poll::Ready(None) => return Poll::Ready(None),
+                    Poll::Ready(Some(Ok(frame))) => match frame.into_data() {
+                        Ok(data) => data,
+                        Err(trailers) => return Poll::Ready(Some(Ok(trailers))),
+                    },
+                    Poll::Ready(Some(Err(error))) => {
+                        this.leg.ticket.blame(Failure::Broken);
+                        this.broken = Some(error);
+                        this.search();
+                        continue;
+                    }
+                },
+            };
+            let data = this.deliver(data);
+            if !data.is_empty() {
+                return Poll::Ready(Some(Ok(Frame::data(data))));
+            }
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.length == Some(self.delivered)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let left = self.length.map(|length| length.saturating_sub(self.delivered));
+        left.map_or_else(SizeHint::default, SizeHint::with_exact)
+    }
+}

@@ -1,0 +1,80 @@
+//! Fareway's client agent: a local forward proxy that learns a site's replicas from its
+//! responses and sends each request to the one likely to answer soonest.
+//!
+//! A request enters at `proxy`, which looks its site up in the `directory`. A site with no list
+//! is passed through. For one with a list, `race` runs attempts at replicas until one wins;
+//! `fetch` makes those attempts for HTTP, and `tunnel` for CONNECT.
+
+mod access;
+mod directory;
+mod discovery;
+mod fetch;
+mod mirrors;
+mod pac;
+mod pins;
+mod proxy;
+mod race;
+mod settings;
+mod site;
+mod status;
+mod tunnel;
+
+use std::fmt::Write;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fareway_shared::program::{self, Failure, Launch};
+use fareway_shared::proxy::{Limits, Listener, Server, Traffic, Upstreams};
+use fareway_shared::signals::Signals;
+use tracing::info;
+
+use crate::directory::{Archive, Directory};
+use crate::proxy::{Agent, Proxy};
+use crate::settings::Settings;
+
+/// How long requests in progress get when the agent is asked to stop.
+const DRAIN_TIME: Duration = Duration::from_secs(3);
+
+/// Runs the program with the process's arguments.
+pub fn main() -> ExitCode {
+    program::main(async |launch: Launch<Settings>| match launch.arguments.subcommand_name() {
+        Some(_) => check(&launch),
+        None => serve(launch).await,
+    })
+}
+
+fn check(launch: &Launch<Settings>) -> Result<(), Failure> {
+    let state_dir = program::state_dir(launch.settings.state_dir.as_ref())?;
+    let mut details = format!("Learned lists are kept in {}.\n", state_dir.display());
+    for site in &launch.settings.site {
+        let _ = write!(details, "{site}");
+    }
+    launch.print_check(&details);
+    Ok(())
+}
+
+async fn serve(launch: Launch<Settings>) -> Result<(), Failure> {
+    let settings = &launch.settings;
+    let mut signals = Signals::listen()?;
+    let listener = Listener::bind(settings.listen, "--listen")?;
+    let (address, connector) = (listener.address(), settings.connector(listener.address()));
+
+    let directory = Arc::new(Directory::new(settings));
+    let archive = Archive::open(&program::state_dir(settings.state_dir.as_ref())?, &directory);
+    let traffic = Traffic::new(launch.threads);
+    let agent = Arc::new(Agent::new(settings, directory.clone(), traffic.clone()));
+    let limits = Limits { connections: settings.max_connections, idle: settings.idle_timeout };
+    let server = Server::start(&traffic, limits, || Proxy::new(agent.clone(), connector.clone()))?;
+    server.listen(listener)?;
+    discovery::start(&directory, &Upstreams::new(connector.clone()));
+    info!(%address, "listening");
+
+    archive.keep_until(signals.stop()).await;
+    info!("stopping");
+    tokio::select! {
+        _ = server.drain(DRAIN_TIME) => {}
+        () = signals.stop() => {}
+    }
+    Ok(())
+}

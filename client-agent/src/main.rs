@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    fareway_client_agent::main()
+}

@@ -1,0 +1,65 @@
+//! Which paths must come from one replica: index files that refer to each other by checksum.
+
+use std::str::FromStr;
+
+/// apt's archives, apt's flat repositories, and dnf's.
+const USUAL: &[&str] = &[
+    "*/dists/*",
+    "*/InRelease",
+    "*/Release",
+    "*/Release.gpg",
+    "*/Packages",
+    "*/Packages.*",
+    "*/repodata/*",
+];
+
+/// A pattern for a whole path, in which `*` matches any run of characters.
+#[derive(Clone, Debug)]
+pub(crate) struct Pattern(Vec<String>);
+
+impl FromStr for Pattern {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if !text.starts_with(['/', '*']) && text != "none" {
+            return Err("must start with / or *, or be \"none\"");
+        }
+        Ok(Self(text.split('*').map(str::to_owned).collect()))
+    }
+}
+
+impl Pattern {
+    /// The patterns in force when the user has chosen `given`.
+    pub(crate) fn or_usual(given: &[Self]) -> Vec<Self> {
+        match given {
+            [] => USUAL.iter().filter_map(|text| text.parse().ok()).collect(),
+            given => given.to_vec(),
+        }
+    }
+
+    pub(crate) fn matches(&self, path: &str) -> bool {
+        let [first, middle @ .., last] = &self.0[..] else { return self.0[0] == path };
+        let inner = path.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
+        let after =
+            |rest, part: &String| str::split_once(rest, part.as_str()).map(|(_, after)| after);
+        inner.and_then(|inner| middle.iter().try_fold(inner, after)).is_some()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn index_files_are_pinned_and_packages_are_not() {
+        let pinned = |path| Pattern::or_usual(&[]).iter().any(|pattern| pattern.matches(path));
+        for index in
+            ["/debian/dists/stable/InRelease", "/r/./Packages.xz", "/f/repodata/repomd.xml"]
+        {
+            assert!(pinned(index), "{index}");
+        }
+        for package in ["/debian/pool/main/a.deb", "/f/Packages/a.rpm", "/Release/notes"] {
+            assert!(!pinned(package), "{package}");
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! The front door: admits a request and decides what kind it is.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use fareway_shared::address::{Origin, Scope};
+use fareway_shared::fields::{self, ListDate, REPLICA_DATE, is_replica_field};
+use fareway_shared::proxy::{
+    Body, Client, Connector, Destination, Error, Exchange, Fault, Handler, Traffic, Upstreams, Via,
+    body,
+};
+use fareway_shared::{status, well_known};
+use http::header::{COOKIE, HOST, PROXY_AUTHENTICATE, SET_COOKIE, VIA};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Uri};
+use hyper::body::Incoming;
+use tracing::debug;
+
+use crate::access::Access;
+use crate::directory::Directory;
+use crate::pins::Pattern;
+use crate::settings::Settings;
+use crate::site::Pin;
+use crate::{fetch, pac, tunnel};
+
+/// What all workers share.
+pub(crate) struct Agent {
+    pub(crate) directory: Arc<Directory>,
+    pub(crate) traffic: Traffic,
+    access: Access,
+    pins: Vec<Pattern>,
+    status_hosts: Vec<String>,
+    via: Via,
+}
+
+impl Agent {
+    pub(crate) fn new(settings: &Settings, directory: Arc<Directory>, traffic: Traffic) -> Self {
+        Self {
+            directory,
+            traffic,
+            access: Access {
+                networks: settings.allow.clone(),
+                credentials: settings.credentials_file.clone(),
+            },
+            pins: Pattern::or_usual(&settings.pin),
+            status_hosts: settings.status_host.clone(),
+            // Only a parent can send a request back here, and a unique name lets sites track a user.
+            via: if settings.parent_proxy.is_some() { Via::unique() } else { Via::anonymous() },
+        }
+    }
+
+    pub(crate) fn is_pinned(&self, path: &str) -> bool {
+        self.pins.iter().any(|pattern| pattern.matches(path))
+    }
+}
+
+/// One worker's handler.
+pub(crate) struct Proxy {
+    pub(crate) agent: Arc<Agent>,
+    pub(crate) upstreams: Upstreams,
+}
+
+impl Handler for Proxy {
+    const NAME: &str = "fareway-client";
+
+    async fn handle(self: Arc<Self>, request: Request<Incoming>, client: Client) -> Response<Body> {
+        if request.uri().authority().is_none() && request.method() != Method::CONNECT {
+            return self.own_route(&request, &client);
+        }
+        debug!(method = %request.method(), target = %request.uri(), "request");
+        self.forward(request, client).await.unwrap_or_else(|error| {
+            debug!("request failed: {error}");
+            let challenge = error.fault == Fault::Unauthenticated;
+            let mut response = error.into_response(Self::NAME);
+            let basic = HeaderValue::from_static("Basic realm=\"fareway\", charset=\"UTF-8\"");
+            response.headers_mut().extend(challenge.then_some((PROXY_AUTHENTICATE, basic)));
+            response
+        })
+    }
+}
+
+impl Proxy {
+    pub(crate) fn new(agent: Arc<Agent>, connector: Connector) -> Self {
+        Self { agent, upstreams: Upstreams::new(connector) }
+    }
+
+    pub(crate) fn idle_timeout(&self) -> Duration {
+        self.upstreams.connector().timeouts.idle
+    }
+
+    async fn forward(
+        self: Arc<Self>,
+        mut request: Request<Incoming>,
+        client: Client,
+    ) -> Result<Response<Body>, Error> {
+        self.agent.access.admit(client.ip(), request.headers())?;
+        // Another machine's user has no business with the services private to this one.
+        let reach = if client.ip().is_loopback() { Scope::Loopback } else { Scope::Private };
+        let version = request.version();
+        if request.method() == Method::CONNECT {
+            let to = Destination { origin: tunnel::target(request.uri())?, reach };
+            self.agent.via.add(request.headers_mut(), version)?;
+            let upgrade = hyper::upgrade::on(&mut request);
+            let via =
+                request.headers().get(VIA).and_then(|via| via.to_str().ok()).unwrap_or_default();
+            return Box::pin(tunnel::open(self, to, via, upgrade)).await;
+        }
+        let origin = origin_of(request.uri())?;
+        let mut exchange = Exchange::new(request, client, is_replica_field);
+        if let Some(response) = exchange.stop_here() {
+            return Ok(response);
+        }
+        self.agent.via.add(&mut exchange.head.headers, version)?;
+        // The target's authority overrides the field (RFC 9112, section 3.2.2).
+        let authority = exchange.head.uri.authority().map_or("", |authority| authority.as_str());
+        if exchange.head.headers.get(HOST).is_none_or(|host| host != authority) {
+            exchange.head.headers.insert(HOST, fields::value(authority.to_owned()));
+        }
+        match self
+            .agent
+            .directory
+            .find(&origin, exchange.target())
+            .filter(|site| site.is_within(reach))
+        {
+            Some(site) => {
+                if site.needs_own_confirmation() {
+                    tokio::spawn(self.clone().confirm(origin));
+                }
+                fetch::fetch(self, site, exchange).await
+            }
+            None => Box::pin(self.pass_through(Destination { origin, reach }, exchange)).await,
+        }
+    }
+
+    async fn pass_through(
+        &self,
+        to: Destination,
+        mut exchange: Exchange,
+    ) -> Result<Response<Body>, Error> {
+        let directory = &self.agent.directory;
+        let asking = directory.strangers.should_ask(&to.origin);
+        if asking {
+            exchange.head.headers.insert(REPLICA_DATE, ListDate::default().field());
+        }
+        let mut reply = self.upstreams.send(&to, exchange.target(), &exchange, |_| ()).await?;
+        if asking {
+            directory.on_own_answer(&to.origin, reply.scope, &reply.response);
+            let has_session = exchange.head.headers.contains_key(COOKIE)
+                || reply.response.headers().contains_key(SET_COOKIE);
+            if let Some(site) =
+                directory.find(&to.origin, exchange.target()).filter(|_| has_session)
+            {
+                // Should the site be sticky, its session has begun at its own address.
+                site.pin(Pin::Session, &site.logical_address());
+            }
+        }
+        exchange.finish(&mut reply.response, self.idle_timeout(), is_replica_field)?;
+        Ok(reply.response.map(Body::new))
+    }
+
+    async fn confirm(self: Arc<Self>, origin: Origin) {
+        let (to, mut exchange) =
+            (Destination::anywhere(origin), Exchange::own(Method::HEAD, Bytes::new()));
+        exchange.head.headers.insert(REPLICA_DATE, ListDate::default().field());
+        if let Ok(reply) = self.upstreams.send(&to, well_known::PATH, &exchange, |_| ()).await {
+            self.agent.directory.on_own_answer(&to.origin, reply.scope, &reply.response);
+        }
+    }
+
+    fn own_route(&self, request: &Request<Incoming>, client: &Client) -> Response<Body> {
+        let agent = &self.agent;
+        // These routes tell where the agent's users have been.
+        if !client.ip().is_loopback() && !agent.access.knows(client.ip()) {
+            return body::text(
+                StatusCode::FORBIDDEN,
+                "status is shown only to addresses in --allow\n",
+            );
+        }
+        if request.uri().path() != "/proxy.pac" || !status::is_direct(request, &agent.status_hosts)
+        {
+            return status::respond(request, &agent.status_hosts, &**agent);
+        }
+        // A web page could run this script too, and so read the list out of it.
+        if request.headers().get("sec-fetch-dest").is_some_and(|kind| kind == "script") {
+            return body::text(StatusCode::FORBIDDEN, "this script is not for web pages\n");
+        }
+        let hosts = || {
+            agent.directory.all().iter().map(|site| site.name.origin().host().to_owned()).collect()
+        };
+        let script = pac::script(
+            &client.local().to_string(),
+            (request.uri().query() != Some("all")).then(hosts),
+        );
+        let mut response =
+            body::respond(StatusCode::OK, "application/x-ns-proxy-autoconfig", script);
+        status::protect(response.headers_mut());
+        response
+    }
+}
+
+fn origin_of(target: &Uri) -> Result<Origin, Error> {
+    let origin = match (target.scheme_str(), target.authority()) {
+        (Some(scheme @ ("http" | "https")), Some(authority)) => {
+            Origin::parse(authority.as_str(), scheme == "https")
+        }
+        _ => Err("only http and https are proxied".into()),
+    };
+    origin
+        .map_err(|cause| Error::new(Fault::BadRequest, format!("the target is not valid: {cause}")))
+}

@@ -1,0 +1,143 @@
+//! The client agent's settings.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Command;
+use fareway_shared::address::Origin;
+use fareway_shared::config::{Sources, many, one, optional, parse};
+use fareway_shared::program::Program;
+use fareway_shared::proxy::tls::Roots;
+use fareway_shared::proxy::{Connector, Parent, Timeouts};
+use fareway_shared::routing::{Estimator, Rule};
+use ipnet::IpNet;
+
+use crate::access::Credentials;
+use crate::mirrors::SiteSpec;
+use crate::pins::Pattern;
+use crate::site::Tuning;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Method {
+    Predictive,
+    Window,
+}
+
+const ESTIMATORS: &[(&str, Method)] =
+    &[("predictive", Method::Predictive), ("window", Method::Window)];
+
+fareway_shared::settings! {
+    pub(crate) struct Settings {
+        /// Where to listen. Beyond loopback, --allow or --credentials-file is required.
+        listen: SocketAddr = one("ADDR", "127.0.0.1:7880", parse::address),
+        /// The exponent in 1/(w·T)^k, 0 or more. 0 spreads requests evenly; more favours the
+        /// fastest replica more.
+        k: f64 = one("NUMBER", "6", parse::number(0.0..=1e6)),
+        /// The least chance of each live replica, 0 to 1. More notices a faster replica sooner,
+        /// and sends more requests to slow ones. By default 0.002, and 0.02 for all together.
+        min_probability: Option<f64> = optional("P", parse::number(0.0..=1.0)),
+        /// How T is estimated: predictive (unloaded time plus queueing) or window (recent mean).
+        estimator: Method = one("NAME", "predictive", parse::choice(ESTIMATORS)),
+        /// How many requests the window estimator averages over.
+        window: u32 = one("N", "20", parse::number(1..=1_000_000)),
+        /// A site's mirrors. NAME is host[:port][/prefix]. Besides URLs, the list may hold @FILE
+        /// (one URL a line), +credentials (mirrors get cookies and passwords) and +sticky (stay
+        /// with one mirror).
+        site: Vec<SiteSpec> = many("NAME=URL,URL,…", SiteSpec::from_setting),
+        /// An HTTPS site whose tunnels are routed by the list at its /.well-known/replicas.
+        tls_site: Vec<Origin> = many("HOST[:PORT]", |raw| Origin::parse(raw, true)),
+        /// Paths that stay with one replica for a while; * matches anything. By default, apt's
+        /// and dnf's index files. "none" pins nothing.
+        pin: Vec<Pattern> = many("PATTERN", parse::typed),
+        /// Copies of late requests, as a share of all requests, 0 to 1. 0 turns hedging off.
+        hedge_budget: f32 = one("SHARE", "0.1", parse::number(0.0..=1.0)),
+        /// Repeats of failed requests, as a share of all requests, 0 to 1.
+        retry_budget: f32 = one("SHARE", "0.2", parse::number(0.0..=1.0)),
+        /// How often a learned list is checked with the site's own address.
+        confirm_every: Duration = one("DURATION", "5m", parse::duration("100ms", "7d")),
+        /// Where learned lists are kept. By default, the user's state directory.
+        state_dir: Option<PathBuf> = optional("DIR", parse::path),
+        /// A proxy to send everything through: http://[user:password@]host:port. The
+        /// environment's proxy variables are ignored.
+        parent_proxy: Option<Parent> = optional("URL", parse::typed),
+        /// Certificate authorities (PEM) to trust besides the system's.
+        ca_file: Option<Roots> = optional("FILE", Roots::from_setting),
+        /// An address or network that may use the proxy. By default, only this machine may.
+        allow: Vec<IpNet> = many("NETWORK", parse::network),
+        /// A file of user:password lines. Clients outside --allow must give one of them.
+        credentials_file: Option<Credentials> = optional("FILE", Credentials::from_setting),
+        /// A host name that the status routes answer to, besides localhost and IP addresses.
+        status_host: Vec<String> = many("NAME", parse::typed),
+        /// How long a server may take to accept a connection.
+        connect_timeout: Duration = one("DURATION", "10s", parse::duration("10ms", "10m")),
+        /// How long a server may be silent before it answers.
+        response_timeout: Duration = one("DURATION", "5m", parse::duration("100ms", "24h")),
+        /// How long a body or a tunnel may be silent.
+        idle_timeout: Duration = one("DURATION", "1h", parse::duration("100ms", "7d")),
+        /// The most client connections at once.
+        max_connections: usize = one("N", "16384", parse::number(1..=10_000_000)),
+        /// The most learned sites; those unused for longest are forgotten first.
+        max_sites: usize = one("N", "100000", parse::number(1..=10_000_000)),
+    }
+}
+
+impl Program for Settings {
+    const NAME: &str = "client-agent";
+
+    fn describe(command: Command) -> Command {
+        command
+            .about("A local proxy that sends each request to the replica that will answer soonest")
+            .after_help(
+                "Examples:\n  \
+                 client-agent\n  \
+                 client-agent --site deb.test/debian=http://a.test/debian,http://b.test/pub/debian\n  \
+                 curl --proxy http://127.0.0.1:7880 http://deb.test/debian/README",
+            )
+    }
+
+    fn validate(&self, sources: &mut Sources) {
+        let guarded = !self.allow.is_empty() || self.credentials_file.is_some();
+        if !self.listen.ip().is_loopback() && !guarded {
+            let cause =
+                "beyond loopback this would be an open proxy; add --allow or --credentials-file";
+            sources.reject("listen", cause);
+        }
+        let mut names = HashSet::new();
+        for site in self.site.iter().filter(|site| !names.insert(&site.name)) {
+            sources.reject(
+                "site",
+                format!("{} is given twice; put its mirrors in one list", site.name),
+            );
+        }
+    }
+}
+
+impl Settings {
+    pub(crate) fn tuning(&self) -> Tuning {
+        let estimator = match self.estimator {
+            Method::Predictive => Estimator::Predictive,
+            Method::Window => Estimator::Window(self.window),
+        };
+        Tuning {
+            rule: Rule { k: self.k, min_probability: self.min_probability, estimator },
+            hedge_share: self.hedge_budget,
+            retry_share: self.retry_budget,
+            confirm_every: self.confirm_every,
+        }
+    }
+
+    pub(crate) fn connector(&self, own: SocketAddr) -> Connector {
+        Connector {
+            timeouts: Timeouts {
+                connect: self.connect_timeout,
+                response: self.response_timeout,
+                idle: self.idle_timeout,
+            },
+            roots: self.ca_file.clone().unwrap_or_default(),
+            parent: self.parent_proxy.clone(),
+            own: vec![own],
+        }
+    }
+}

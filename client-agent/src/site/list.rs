@@ -1,0 +1,160 @@
+//! How a site's list changes, and what its members are trusted with.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fareway_shared::address::{BaseUrl, Scope, is_blocked_port};
+use fareway_shared::fields::{ListDate, Listed, ReplicaList};
+use fareway_shared::proxy::Destination;
+
+use super::{Replica, Site, Source, State};
+
+/// Seconds by which a date may be ahead of our clock, since each change moves it a second on.
+const CLOCK_SLACK: u64 = 60;
+
+impl Site {
+    /// Takes a list on the authority of the user, or of the site's own address in `scope`, as of
+    /// `confirmed`. Returns whether anything worth storing has changed.
+    pub(crate) fn set_list(&self, list: ReplicaList, scope: Scope, confirmed: ListDate) -> bool {
+        let mut state = self.state.lock();
+        let age = Duration::from_secs(ListDate::now().0.saturating_sub(confirmed.0));
+        state.next_confirmation = Instant::now() + state.tuning.confirm_every.saturating_sub(age);
+        state.confirmed = confirmed;
+        state.scope = scope;
+        self.replace(&mut state, list)
+    }
+
+    /// Takes a list that a replica sent, if it is newer. That does not extend the list's life.
+    pub(crate) fn offer_list(&self, mut list: ReplicaList) -> bool {
+        let mut state = self.state.lock();
+        if list.date <= state.list.date {
+            return false;
+        }
+        if self.source != Source::Learned {
+            // The user's list stands. Echoing the date spares each response the mirror's list.
+            state.list.date = list.date;
+            state.date = list.date.field();
+            return false;
+        }
+        list.replicas.retain(|listed| self.may_list(listed, state.scope));
+        !list.replicas.is_empty() && self.replace(&mut state, list)
+    }
+
+    /// Sets prices that came with a list.
+    pub(crate) fn set_discounts(&self, discount_of: impl Fn(&BaseUrl) -> Option<f64>) {
+        self.state.lock().router.set_discounts(|replica| discount_of(&replica.url));
+    }
+
+    /// The list, the site's address space, and when its own address last vouched for the list.
+    pub(crate) fn list(&self) -> (ReplicaList, Scope, ListDate) {
+        let state = self.state.lock();
+        (state.list.clone(), state.scope, state.confirmed)
+    }
+
+    pub(crate) fn replica_count(&self) -> usize {
+        self.state.lock().list.replicas.len()
+    }
+
+    /// Whether a client that may go only as far as `reach` may use this site's replicas.
+    pub(crate) fn is_within(&self, reach: Scope) -> bool {
+        reach == Scope::Loopback
+            || self.source != Source::Learned
+            || self.state.lock().scope >= reach
+    }
+
+    fn replace(&self, state: &mut State, mut list: ReplicaList) -> bool {
+        list.replicas.retain(|listed| self.may_list(listed, state.scope));
+        // A date in the future would shut out every later list.
+        if list.date.0 > ListDate::now().0 + CLOCK_SLACK {
+            list.date = ListDate::default();
+        }
+        let scope = state.scope;
+        state.router.set_replicas(list.replicas.iter().map(|listed| self.replica(listed, scope)));
+        state.has_rescuers = list.replicas.iter().any(|listed| listed.rescuer);
+        state.date = list.date.field();
+        std::mem::replace(&mut state.list, list) != state.list
+    }
+
+    /// The address rules, as far as they can be judged before connecting.
+    fn may_list(&self, listed: &Listed, scope: Scope) -> bool {
+        let origin = listed.url.origin();
+        let reachable =
+            !is_blocked_port(origin.port()) && origin.ip().is_none_or(|ip| Scope::of(ip) >= scope);
+        match self.source {
+            Source::Configured { .. } => true,
+            Source::Learned => reachable && (origin.is_tls() || !self.name.origin().is_tls()),
+            Source::Discovered => {
+                reachable && origin.is_tls() && listed.url.prefix().is_empty() && !listed.rescuer
+            }
+        }
+    }
+
+    fn replica(&self, listed: &Listed, scope: Scope) -> Arc<Replica> {
+        let origin = listed.url.origin();
+        let (foreign, trusted) = match self.source {
+            Source::Configured { credentials } => {
+                (true, credentials || origin == self.name.origin())
+            }
+            Source::Learned | Source::Discovered => (listed.rescuer, !listed.rescuer),
+        };
+        Arc::new(Replica {
+            url: listed.url.clone(),
+            to: Destination { origin: origin.clone(), reach: scope },
+            host: foreign.then(|| origin.host_field()),
+            trusted,
+            rescuer: listed.rescuer,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fareway_shared::routing::Rule;
+
+    use super::*;
+    use crate::site::{Tuning, Want};
+
+    fn list(date: u64, urls: &str) -> ReplicaList {
+        let replicas = urls.split(' ').map(|url| url.parse::<BaseUrl>().unwrap().into()).collect();
+        ReplicaList { date: ListDate(date), replicas, sticky: false }
+    }
+
+    fn public_site(first: ReplicaList, confirmed: ListDate) -> Arc<Site> {
+        let confirm_every = Duration::from_secs(300);
+        let tuning =
+            Tuning { rule: Rule::default(), hedge_share: 0.0, retry_share: 0.0, confirm_every };
+        let site = Site::new("http://site.test".parse().unwrap(), Source::Learned, tuning);
+        site.set_list(first, Scope::Public, confirmed);
+        site
+    }
+
+    #[test]
+    fn a_public_site_cannot_list_private_addresses_or_blocked_ports() {
+        let urls =
+            "http://127.0.0.1 http://[fe80::1] http://10.0.0.1 http://a.test:25 http://a.test";
+        let site = public_site(list(1, urls), ListDate::now());
+        assert_eq!(site.list().0, list(1, "http://a.test"));
+        // Names are judged when they are resolved.
+        assert_eq!(site.standings()[0].0.to.reach, Scope::Public);
+        assert!(!site.offer_list(list(2, "http://192.168.0.1")));
+    }
+
+    #[test]
+    fn a_date_in_the_future_pins_nothing() {
+        let site = public_site(list(ListDate::now().0 + 86_400, "http://a.test"), ListDate::now());
+        assert!(site.offer_list(list(5, "http://b.test")));
+        assert!(!site.offer_list(list(4, "http://c.test")));
+    }
+
+    #[test]
+    fn a_replicas_newer_list_does_not_put_off_asking_the_site_itself() {
+        let site = public_site(list(1, "http://a.test"), ListDate(1));
+        assert!(site.offer_list(list(2, "http://b.test")));
+        let next = || {
+            let flight =
+                site.start(&mut Want { only_reads: true, ..Want::default() }, "/").unwrap();
+            flight.replica.url.to_string()
+        };
+        assert_eq!([next(), next()], ["http://site.test/", "http://b.test/"]);
+    }
+}

@@ -1,0 +1,167 @@
+//! CONNECT. A tunnel is routed whole and never looked into, beyond its first TLS record.
+//!
+//! A frozen server's kernel still accepts connections, so connecting proves little. What is timed,
+//! hedged and failed over is the answer to the client's hello, which is harmless to repeat.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fareway_shared::address::Origin;
+use fareway_shared::proxy::{Body, Connector, Destination, Error, Fault, tunnel};
+use fareway_shared::routing::{Answer, Outcome};
+use http::Response;
+use hyper::upgrade::{OnUpgrade, Upgraded};
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use crate::proxy::Proxy;
+use crate::race::{self, Attempted, Verdict};
+use crate::site::{Flight, Source, Want};
+
+const TLS_HANDSHAKE: u8 = 22;
+const RECORD_HEADER: usize = 5;
+/// How long the first bytes of either side are awaited before the tunnel is left as it is.
+const HELLO_TIME: Duration = Duration::from_secs(1);
+
+/// What every attempt at one tunnel needs.
+#[derive(Clone)]
+struct Dialler {
+    proxy: Arc<Proxy>,
+    via: Arc<str>,
+}
+
+/// Connects to `to` or to a replica of it, and joins `client` to that once it has been answered.
+pub(crate) async fn open(
+    proxy: Arc<Proxy>,
+    to: Destination,
+    via: &str,
+    client: OnUpgrade,
+) -> Result<Response<Body>, Error> {
+    let idle = proxy.idle_timeout();
+    let mut want = Want { only_reads: true, tunnel: true, ..Want::default() };
+    let site =
+        proxy.agent.directory.find_for_tunnel(&to.origin).filter(|site| site.is_within(to.reach));
+    let Some(first) = site.and_then(|site| site.start(&mut want, "")) else {
+        let server = proxy.upstreams.connector().tunnel(&to, via).await?;
+        tokio::spawn(tunnel::join(client, server, idle));
+        return Ok(Response::default());
+    };
+    let dialler = Dialler { proxy, via: via.into() };
+    let (server, flight) =
+        race::run(first, &want, |flight| dialler.clone().connect(flight)).await?;
+    tokio::spawn(async move {
+        let Ok(mut client) = client.await.map(TokioIo::new) else { return };
+        if let Some(server) = dialler.settle(&mut client, server, flight, &want).await {
+            tunnel::carry(client, server, idle).await;
+        }
+    });
+    Ok(Response::default())
+}
+
+impl Dialler {
+    fn connector(&self) -> &Connector {
+        self.proxy.upstreams.connector()
+    }
+
+    async fn connect(self, mut flight: Flight) -> Attempted<(TcpStream, Flight)> {
+        match self.connector().tunnel(&flight.replica.to, &self.via).await {
+            Ok(server) => (Verdict::Good, Ok((server, flight))),
+            Err(error) => {
+                flight.end(error.fault.into());
+                (Verdict::Unsent, Err(error))
+            }
+        }
+    }
+
+    /// Passes on the client's first bytes, and returns the connection to carry on with.
+    async fn settle(
+        &self,
+        client: &mut TokioIo<Upgraded>,
+        mut server: TcpStream,
+        mut flight: Flight,
+        want: &Want,
+    ) -> Option<TcpStream> {
+        let (connecting, mut opening) = (flight.started.elapsed(), Vec::new());
+        let is_hello = tokio::select! {
+            read = timeout(HELLO_TIME, read_record(client, &mut opening)) => read == Ok(true),
+            _ = server.readable() => false,
+        };
+        if !is_hello {
+            // A learned site's T is that of its HTTP requests, which this must not dilute.
+            let seconds =
+                (flight.site.source != Source::Learned).then_some(connecting.as_secs_f64());
+            flight.end(Outcome::Answered(Answer { seconds, ..Answer::default() }));
+            return server.write_all(&opening).await.ok().map(|()| server);
+        }
+        let (hello, mut connected): (Arc<[u8]>, _) = (opening.into(), Some(server));
+        let attempt = |flight| self.clone().greet(connected.take(), flight, hello.clone());
+        race::run(flight, want, attempt).await.ok()
+    }
+
+    async fn greet(
+        self,
+        connected: Option<TcpStream>,
+        flight: Flight,
+        hello: Arc<[u8]>,
+    ) -> Attempted<TcpStream> {
+        let limit = self.connector().timeouts.connect;
+        let (mut server, mut flight) = match connected {
+            Some(server) => (server, flight),
+            None => match self.connect(flight).await {
+                (_, Ok(connected)) => connected,
+                (verdict, Err(error)) => return (verdict, Err(error)),
+            },
+        };
+        let start = std::time::Instant::now();
+        let answer = async {
+            server.write_all(&hello).await?;
+            server.peek(&mut [0]).await
+        };
+        let fault = match timeout(limit, answer).await {
+            Ok(Ok(1..)) => {
+                let seconds = Some(start.elapsed().as_secs_f64());
+                flight.end(Outcome::Answered(Answer { seconds, ..Answer::default() }));
+                return (Verdict::Good, Ok(server));
+            }
+            Ok(_) => Fault::Terminated,
+            Err(_) => Fault::ResponseTimeout,
+        };
+        flight.end(fault.into());
+        (Verdict::Failed, Err(Error::new(fault, "the replica did not answer the TLS hello")))
+    }
+}
+
+/// Reads into `record` and returns whether it then holds exactly one TLS handshake record.
+/// Early data comes in later records, and so is never sent twice.
+async fn read_record(client: &mut TokioIo<Upgraded>, record: &mut Vec<u8>) -> bool {
+    loop {
+        let length = match record[..] {
+            [TLS_HANDSHAKE, _, _, high, low, ..] => {
+                RECORD_HEADER + usize::from(u16::from_be_bytes([high, low]))
+            }
+            [] | [TLS_HANDSHAKE, ..] => RECORD_HEADER,
+            _ => return false,
+        };
+        let missing = (length - record.len()) as u64;
+        if missing == 0 {
+            return true;
+        }
+        if !matches!((&mut *client).take(missing).read_buf(record).await, Ok(1..)) {
+            return false;
+        }
+    }
+}
+
+/// The origin that a CONNECT names, which must include a port.
+pub(crate) fn target(uri: &http::Uri) -> Result<Origin, Error> {
+    let authority =
+        uri.authority().filter(|authority| authority.port().is_some() && uri.scheme().is_none());
+    let origin = authority
+        .ok_or("it must be host:port".into())
+        .and_then(|a| Origin::parse(a.as_str(), false));
+    origin.map_err(|cause: String| {
+        Error::new(Fault::BadRequest, format!("the target of CONNECT is not valid: {cause}"))
+    })
+}

@@ -1,0 +1,54 @@
+//! One replica, as its manager sees it.
+
+use std::time::Duration;
+
+use fareway_shared::control::{Load, Report};
+use fareway_shared::pricing::Price;
+
+/// Load counted since the last step of the iteration.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Count {
+    pub(super) seconds: f64,
+    pub(super) routed: Load,
+    pub(super) plain: Load,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Member {
+    pub(crate) price: Price,
+    /// Its last report; `None` for one that is known only from the store.
+    pub(crate) report: Option<Report>,
+    /// How long it has been silent while others were heard.
+    pub(crate) silence: Duration,
+    /// Its load a second, its share and its target share, as of the last step.
+    pub(crate) rate: f64,
+    pub(crate) share: f64,
+    pub(crate) target: Option<f64>,
+    pub(super) count: Count,
+}
+
+impl Member {
+    pub(crate) fn new(discount: f64) -> Self {
+        Self { price: Price::new(discount), ..Self::default() }
+    }
+
+    pub(super) fn on_report(&mut self, report: Report) {
+        self.silence = Duration::ZERO;
+        self.count.seconds += report.seconds.clamp(0.0, 3600.0);
+        self.count.routed += report.routed;
+        self.count.plain += report.plain;
+        self.report = Some(report);
+    }
+
+    pub(crate) fn capacity(&self) -> Option<f64> {
+        self.report.as_ref()?.capacity.filter(|capacity| (1e-3..1e12).contains(capacity))
+    }
+
+    pub(crate) fn utilisation(&self) -> f64 {
+        self.report.as_ref().map_or(0.0, |report| report.utilisation.clamp(0.0, 100.0))
+    }
+
+    pub(crate) fn surcharge(&self) -> f64 {
+        self.report.as_ref().map_or(1.0, |report| report.surcharge.clamp(1.0, 1000.0))
+    }
+}

@@ -1,0 +1,215 @@
+//! One site's replicas: who is a member, the list that says so, and their prices.
+
+mod goals;
+mod member;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use fareway_shared::address::BaseUrl;
+use fareway_shared::control::{Aim, Assignment, Report};
+use fareway_shared::fields::{ListDate, Listed, MAX_REPLICAS, ReplicaList};
+use fareway_shared::pricing::{self, Account};
+use tracing::info;
+
+pub(crate) use self::goals::{Balance, Goals};
+pub(crate) use self::member::Member;
+
+/// Shares are judged on at least this many routed requests, and on this many for each member.
+const ENOUGH_REQUESTS: u64 = 30;
+const ENOUGH_FOR_EACH: u64 = 5;
+/// A count that has not grown to enough in this many intervals is too old to act on.
+const MOST_INTERVALS: f64 = 30.0;
+
+#[derive(Clone, Default)]
+pub(crate) struct Pool {
+    pub(crate) members: BTreeMap<BaseUrl, Member>,
+    /// What was last published. It is never emptied: a stale list serves clients better.
+    pub(crate) list: ReplicaList,
+    /// How long no member has been heard.
+    pub(crate) silence: Duration,
+    /// How long publishing must still wait, for members that a lost store has forgotten.
+    pub(crate) gathering: Duration,
+    /// Whether `list` must be brought up to date with `members`.
+    unpublished: bool,
+}
+
+impl Pool {
+    /// A pool as it was stored.
+    pub(crate) fn restored(list: ReplicaList, members: BTreeMap<BaseUrl, Member>) -> Self {
+        Self { members, list, ..Self::default() }
+    }
+
+    /// Takes a report. A member is dropped after `patience` of silence.
+    pub(crate) fn on_report(
+        &mut self,
+        report: Report,
+        now: ListDate,
+        patience: Duration,
+    ) -> Result<(), String> {
+        self.silence = Duration::ZERO;
+        // The agent had its list from an earlier manager, which knew more than this one does.
+        if report.list_date > self.list.date {
+            self.list = ReplicaList { date: report.list_date, ..ReplicaList::default() };
+            self.gathering = patience;
+            self.unpublished = true;
+        }
+        if !report.serving {
+            if self.members.remove(&report.url).is_some() {
+                info!(site = report.site, replica = %report.url, "left");
+                self.unpublished = true;
+            }
+        } else if let Some(member) = self.members.get_mut(&report.url) {
+            // An agent that went on alone holds the price that clients know.
+            if member.report.is_none() && report.list_date != ListDate::default() {
+                *member = Member::new(report.discount);
+            }
+            member.on_report(report);
+        } else if self.members.len() < MAX_REPLICAS {
+            info!(site = report.site, replica = %report.url, "joined");
+            self.unpublished = true;
+            self.members
+                .entry(report.url.clone())
+                .or_insert(Member::new(report.discount))
+                .on_report(report);
+        } else {
+            return Err(format!("{} has {MAX_REPLICAS} replicas already", report.site));
+        }
+        // A large pool's joins are gathered until the next tick, to move the date less often.
+        if self.members.len() <= 16 {
+            self.publish(now);
+        }
+        Ok(())
+    }
+
+    /// Lets `elapsed` pass.
+    pub(crate) fn on_tick(
+        &mut self,
+        site: &str,
+        elapsed: Duration,
+        now: ListDate,
+        patience: Duration,
+    ) {
+        self.silence += elapsed;
+        self.gathering = self.gathering.saturating_sub(elapsed);
+        // When nobody is heard, the fault is more likely the manager's than every member's.
+        if self.silence < patience / 2 {
+            self.members.retain(|url, member| {
+                member.silence += elapsed;
+                let gone = member.silence > patience;
+                if gone {
+                    info!(site, replica = %url, "fell silent");
+                    self.unpublished = true;
+                }
+                !gone
+            });
+        }
+        self.publish(now);
+    }
+
+    fn publish(&mut self, now: ListDate) {
+        if !self.unpublished || !self.gathering.is_zero() {
+            return;
+        }
+        self.unpublished = false;
+        let replicas: Vec<Listed> = self.members.keys().cloned().map(Listed::from).collect();
+        if !replicas.is_empty() && replicas != self.list.replicas {
+            self.list = ReplicaList { date: self.list.date.next(now), replicas, sticky: false };
+        }
+    }
+
+    /// The reply to `report`.
+    pub(crate) fn assignment(
+        &self,
+        report: &Report,
+        goals: &Goals,
+        report_in: Duration,
+    ) -> Assignment {
+        let member = self.members.get(&report.url);
+        let aim = |target: f64| {
+            let site_load = self.members.values().map(|member| member.rate).sum();
+            let (in_bytes, theta, interval) =
+                (goals.in_bytes, goals.theta, goals.interval.as_secs_f64());
+            Aim { load: target * site_load, site_load, in_bytes, theta, interval }
+        };
+        let advertised = |listed: &Listed| {
+            self.members
+                .get(&listed.url)
+                .map_or(1.0, |member| member.price.discount() * member.surcharge())
+        };
+        Assignment {
+            list: (self.list.date > report.list_date && !self.list.replicas.is_empty())
+                .then(|| self.list.clone()),
+            discount: member.map_or(report.discount, |member| member.price.discount()),
+            prices: self
+                .list
+                .replicas
+                .iter()
+                .take_while(|_| report.wants_prices)
+                .map(advertised)
+                .collect(),
+            aim: member.and_then(|member| member.target).map(aim),
+            report_in: report_in.as_secs_f64(),
+        }
+    }
+
+    pub(crate) fn shares(&self, goals: &Goals) -> (Balance, Vec<f64>) {
+        goals.shares(
+            &self.members.iter().map(|(url, member)| (url, member.capacity())).collect::<Vec<_>>(),
+        )
+    }
+
+    /// One round of the price iteration.
+    pub(crate) fn step(&mut self, goals: &Goals) {
+        let (balance, shares) = self.shares(goals);
+        // Inside TLS a client agent cannot mark its requests, but it does read the document.
+        let tunnelled =
+            self.members.values().any(|m| m.report.as_ref().is_some_and(|r| r.wants_prices));
+        let mut heard: Vec<&mut Member> = Vec::new();
+        for (index, member) in self.members.values_mut().enumerate() {
+            member.target = shares.get(index).copied();
+            if tunnelled {
+                member.count.routed += std::mem::take(&mut member.count.plain);
+            }
+            heard.extend((member.count.seconds > 0.0).then_some(member));
+        }
+        let mut accounts: Vec<Account> =
+            heard.iter().map(|member| account(member, goals)).collect();
+        let site_load: f64 = accounts.iter().map(|account| account.routed + account.plain).sum();
+        let requests = heard
+            .iter()
+            .fold(0, |sum: u64, member| sum.saturating_add(member.count.routed.requests));
+        let enough = requests >= ENOUGH_REQUESTS.max(ENOUGH_FOR_EACH * heard.len() as u64);
+        match balance {
+            Balance::Ceiling => pricing::under_ceiling(&mut accounts, goals.theta),
+            _ if enough => pricing::toward_shares(&mut accounts, goals.theta),
+            _ => {}
+        }
+        let longest = heard.iter().map(|member| member.count.seconds).fold(0.0, f64::max);
+        let spent = enough
+            || balance == Balance::Ceiling
+            || longest > MOST_INTERVALS * goals.interval.as_secs_f64();
+        for (member, account) in heard.into_iter().zip(accounts) {
+            member.price = account.price;
+            member.rate = account.routed + account.plain;
+            member.share = if site_load > 0.0 { member.rate / site_load } else { 0.0 };
+            if spent {
+                member.count = Default::default();
+            }
+        }
+    }
+}
+
+fn account(member: &Member, goals: &Goals) -> Account {
+    let seconds = member.count.seconds.max(1e-3);
+    Account {
+        price: member.price,
+        routed: member.count.routed.amount(goals.in_bytes) / seconds,
+        plain: member.count.plain.amount(goals.in_bytes) / seconds,
+        goal: member.target.unwrap_or(member.utilisation() / goals.ceiling),
+        saturated: member.surcharge() > 1.05,
+    }
+}
+
+#[cfg(test)]
+mod tests;

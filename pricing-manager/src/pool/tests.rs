@@ -1,0 +1,86 @@
+use fareway_shared::control::Load;
+
+use super::*;
+
+const PATIENCE: Duration = Duration::from_secs(2);
+const NOW: ListDate = ListDate(1000);
+
+fn report(host: &str) -> Report {
+    Report::new("site".into(), format!("http://{host}").parse().unwrap())
+}
+
+fn hosts(pool: &Pool) -> Vec<&str> {
+    pool.list.replicas.iter().map(|listed| listed.url.origin().host()).collect()
+}
+
+/// Lets `seconds` pass, with reports from `heard` only.
+fn run(pool: &mut Pool, seconds: u32, heard: &[Report]) {
+    for _ in 0..seconds * 4 {
+        heard.iter().for_each(|report| pool.on_report(report.clone(), NOW, PATIENCE).unwrap());
+        pool.on_tick("site", Duration::from_millis(250), NOW, PATIENCE);
+    }
+}
+
+fn goals() -> Goals {
+    let (targets, interval) = (BTreeMap::new(), Duration::from_secs(1));
+    Goals {
+        balance: Some(Balance::Shares),
+        targets,
+        ceiling: 0.8,
+        in_bytes: false,
+        theta: 0.5,
+        interval,
+    }
+}
+
+#[test]
+fn members_leave_by_saying_so_or_by_silence_and_each_change_moves_the_date() {
+    let mut pool = Pool::default();
+    run(&mut pool, 1, &[report("a"), report("b"), report("c")]);
+    assert_eq!((hosts(&pool), pool.list.date), (vec!["a", "b", "c"], ListDate(1002)));
+    run(&mut pool, 1, &[report("a"), Report { serving: false, ..report("b") }]);
+    assert_eq!(hosts(&pool), ["a", "c"]);
+    run(&mut pool, 2, &[report("a")]);
+    assert_eq!((hosts(&pool), pool.list.date), (vec!["a"], ListDate(1004)));
+    run(&mut pool, 1, &[Report { serving: false, ..report("a") }]);
+    assert_eq!(hosts(&pool), ["a"], "the list is never emptied");
+}
+
+#[test]
+fn a_manager_that_hears_nobody_drops_nobody() {
+    let mut pool = Pool::default();
+    run(&mut pool, 1, &[report("a"), report("b")]);
+    run(&mut pool, 600, &[]);
+    pool.on_report(report("a"), NOW, PATIENCE).unwrap();
+    pool.on_tick("site", Duration::from_millis(250), NOW, PATIENCE);
+    assert_eq!(hosts(&pool), ["a", "b"]);
+}
+
+#[test]
+fn a_manager_with_no_store_gathers_the_pool_before_it_publishes() {
+    let veteran = |host| Report { list_date: ListDate(5000), discount: 3.0, ..report(host) };
+    let mut pool = Pool::default();
+    run(&mut pool, 1, &[veteran("a")]);
+    let assignment = pool.assignment(&veteran("a"), &goals(), PATIENCE);
+    assert!(assignment.list.is_none() && (assignment.discount - 3.0).abs() < 1e-9);
+    run(&mut pool, 2, &[veteran("a"), veteran("b")]);
+    assert_eq!((hosts(&pool), pool.list.date), (vec!["a", "b"], ListDate(5001)));
+}
+
+#[test]
+fn prices_follow_the_chosen_unit_and_hold_still_on_few_requests() {
+    let price_of_a = |in_bytes, requests| {
+        let load = |host, requests, bytes| Report {
+            seconds: 0.25,
+            routed: Load { requests, bytes },
+            ..report(host)
+        };
+        let mut pool = Pool::default();
+        run(&mut pool, 1, &[load("a", 3 * requests, 100), load("b", requests, 300)]);
+        pool.step(&Goals { in_bytes, ..goals() });
+        pool.members.values().next().unwrap().price.discount()
+    };
+    assert!((price_of_a(false, 10) - (0.5f64 * 0.25).exp()).abs() < 1e-9);
+    assert!((price_of_a(true, 10) - (-0.5f64 * 0.25).exp()).abs() < 1e-9);
+    assert_eq!(price_of_a(false, 1), 1.0);
+}

@@ -1,0 +1,96 @@
+//! The pricing manager's settings.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Command;
+use fareway_shared::address::BaseUrl;
+use fareway_shared::config::{Raw, Sources, many, one, optional, parse};
+use fareway_shared::control::Token;
+use fareway_shared::program::Program;
+
+use crate::pool::{Balance, Goals};
+
+const BALANCES: &[(&str, Balance)] =
+    &[("ceiling", Balance::Ceiling), ("capacity", Balance::Capacity), ("shares", Balance::Shares)];
+
+fareway_shared::settings! {
+    pub(crate) struct Settings {
+        /// Where agents report and the status routes listen. Beyond loopback, --token-file is
+        /// required.
+        listen: SocketAddr = one("ADDR", "127.0.0.1:7882", parse::address),
+        /// A replica's relative share, 0 or more, by its advertised URL. A replica with none
+        /// gets the mean of its site's.
+        target: Vec<(BaseUrl, f64)> = many("URL=WEIGHT", target),
+        /// ceiling (a price rises only while its replica is too busy), capacity (shares follow
+        /// capacity) or shares. By default shares for a site with targets, and otherwise ceiling.
+        balance: Option<Balance> = optional("MODE", parse::choice(BALANCES)),
+        /// The part of its capacity past which a replica's price rises, 0.05 to 1.
+        ceiling: f64 = one("SHARE", "0.8", parse::number(0.05..=1.0)),
+        /// What shares are counted in: requests or bytes.
+        load: bool = one("UNIT", "requests", parse::choice(&[("requests", false), ("bytes", true)])),
+        /// The period of the price iteration.
+        interval: Duration = one("DURATION", "1s", parse::duration("10ms", "1h")),
+        /// The rate of the iteration, 0.001 to 10. More settles sooner and swings more.
+        theta: f64 = one("NUMBER", "0.5", parse::number(0.001..=10.0)),
+        /// A file with the secret that the agents and the manager share.
+        token_file: Option<Token> = optional("FILE", Token::from_setting),
+        /// Where lists and prices are kept. By default, the user's state directory.
+        state_dir: Option<PathBuf> = optional("DIR", parse::path),
+        /// A host name that the status routes answer to, besides localhost and IP addresses.
+        status_host: Vec<String> = many("NAME", parse::typed),
+    }
+}
+
+pub(crate) fn target(raw: &Raw) -> Result<(BaseUrl, f64), String> {
+    let (url, weight) = raw.rsplit_once('=').ok_or("must be URL=WEIGHT")?;
+    let weight =
+        parse::number(0.0..=1e12)(&weight.into()).map_err(|cause| format!("the weight {cause}"))?;
+    Ok((url.trim().parse().map_err(|cause| format!("the replica {cause}"))?, weight))
+}
+
+impl Program for Settings {
+    const NAME: &str = "pricing-manager";
+
+    fn describe(command: Command) -> Command {
+        command
+            .about("Moves the discount factors of a site's replicas until load meets its targets")
+            .after_help(
+                "Examples:\n  \
+                 pricing-manager\n  \
+                 pricing-manager --listen 0.0.0.0:7882 --token-file token \\\n    \
+                   --target http://a.test:8080=2 --target http://b.test:8080=3",
+            )
+    }
+
+    fn validate(&self, sources: &mut Sources) {
+        if self.token_file.is_none() && !self.listen.ip().is_loopback() {
+            sources.reject("listen", "is not loopback, so --token-file is required");
+        }
+        if !self.target.is_empty() && self.balance.is_some_and(|mode| mode != Balance::Shares) {
+            sources.reject("balance", "must be shares when --target is given");
+        }
+        if !self.target.is_empty() && self.target.iter().all(|(_, weight)| *weight == 0.0) {
+            sources.reject("target", "at least one weight must be above 0");
+        }
+        let mut seen = HashSet::new();
+        for (url, _) in self.target.iter().filter(|(url, _)| !seen.insert(url)) {
+            sources.reject("target", format!("{url} is given twice"));
+        }
+    }
+}
+
+impl Settings {
+    pub(crate) fn goals(&self) -> Goals {
+        Goals {
+            balance: self.balance,
+            targets: self.target.iter().cloned().collect(),
+            ceiling: self.ceiling,
+            in_bytes: self.load,
+            theta: self.theta,
+            interval: self.interval,
+        }
+    }
+}

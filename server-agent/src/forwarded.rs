@@ -1,0 +1,51 @@
+//! Tells the backend who the client is and what it asked for (RFC 7239, and the older fields).
+
+use std::net::IpAddr;
+
+use fareway_shared::fields;
+use fareway_shared::proxy::{Client, hop};
+use http::header::{FORWARDED, HOST};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const HOST_ASKED: HeaderName = HeaderName::from_static("x-forwarded-host");
+const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+/// Whether a field is a claim about earlier hops, which only a trusted proxy may make.
+/// CGI and its heirs read `_` as `-`, so those spellings count too.
+pub(crate) fn is_claim(name: &HeaderName) -> bool {
+    match name.as_str() {
+        "forwarded" | "x-real-ip" | "x_real_ip" => true,
+        name => name
+            .strip_prefix("x-")
+            .or(name.strip_prefix("x_"))
+            .is_some_and(|rest| rest.starts_with("forwarded")),
+    }
+}
+
+/// Adds this hop. Claims still in `headers` are those of a trusted proxy, and are kept.
+pub(crate) fn add(headers: &mut HeaderMap, client: &Client) {
+    let scheme = if client.is_tls() { "https" } else { "http" };
+    let [address, element] = client.described(|| {
+        let node = match client.ip() {
+            IpAddr::V4(address) => address.to_string(),
+            IpAddr::V6(address) => format!("\"[{address}]\""),
+        };
+        [client.ip().to_string(), format!("for={node};proto={scheme}")].map(fields::value)
+    });
+    // A host with either of these could break out of the quoted string.
+    let host = headers
+        .get(HOST)
+        .filter(|host| !host.as_bytes().iter().any(|byte| b"\"\\".contains(byte)))
+        .cloned();
+    let with_host = host.as_ref().and_then(|host| {
+        HeaderValue::try_from([element.as_bytes(), b";host=\"", host.as_bytes(), b"\""].concat())
+            .ok()
+    });
+    hop::extend_list(headers, FORWARDED, with_host.unwrap_or_else(|| element.clone()));
+    hop::extend_list(headers, FOR, address.clone());
+    headers.entry(PROTO).or_insert(HeaderValue::from_static(scheme));
+    if let Some(host) = host {
+        headers.entry(HOST_ASKED).or_insert(host);
+    }
+}

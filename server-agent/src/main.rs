@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    fareway_server_agent::main()
+}

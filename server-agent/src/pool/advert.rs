@@ -1,0 +1,122 @@
+//! What the agent tells client agents: the list and its own price.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use fareway_shared::address::BaseUrl;
+use fareway_shared::fields::{self, ListDate, Listed, REPLICA_DATE, REPLICA_DISCOUNT, ReplicaList};
+use fareway_shared::proxy::{Body, body};
+use fareway_shared::well_known::{Document, Priced};
+use http::header::CACHE_CONTROL;
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use parking_lot::Mutex;
+
+use crate::settings::Settings;
+
+/// How long after a reading of the well-known document the others' prices are still fetched.
+const READERS_STAY: Duration = Duration::from_secs(60);
+
+/// What the fields are made from.
+#[derive(Clone)]
+pub(crate) struct Terms {
+    /// The fixed list, or the manager's.
+    pub(crate) list: Arc<ReplicaList>,
+    /// The factor that the operator or the manager has set.
+    pub(crate) discount: f64,
+    /// What that is multiplied by while the replica lightens or refuses.
+    pub(crate) surcharge: f64,
+    /// The other replicas' factors, where known.
+    pub(crate) prices: Arc<HashMap<BaseUrl, f64>>,
+    pub(crate) document_read: Option<Instant>,
+}
+
+impl Terms {
+    pub(crate) fn has_readers(&self) -> bool {
+        self.document_read.is_some_and(|at| at.elapsed() < READERS_STAY)
+    }
+}
+
+/// The fields, ready to copy into responses.
+struct Fields {
+    list: Arc<ReplicaList>,
+    date: HeaderValue,
+    members: Arc<HeaderMap>,
+    discount: HeaderValue,
+}
+
+pub(crate) struct Advert {
+    terms: Mutex<Terms>,
+    fields: ArcSwap<Fields>,
+}
+
+impl Advert {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        let mut replicas: Vec<Listed> = Vec::new();
+        for listed in settings.replica.iter().cloned().map(Listed::from) {
+            replicas.extend((!replicas.contains(&listed)).then_some(listed));
+        }
+        let date = if replicas.is_empty() { ListDate::default() } else { ListDate::now() };
+        let terms = Terms {
+            list: Arc::new(ReplicaList { date, replicas, sticky: settings.sticky }),
+            discount: settings.discount,
+            surcharge: 1.0,
+            prices: Arc::default(),
+            document_read: None,
+        };
+        Self { fields: ArcSwap::from_pointee(Fields::new(&terms, None)), terms: Mutex::new(terms) }
+    }
+
+    pub(crate) fn terms(&self) -> Terms {
+        self.terms.lock().clone()
+    }
+
+    pub(crate) fn change(&self, change: impl FnOnce(&mut Terms)) {
+        let mut terms = self.terms.lock();
+        change(&mut terms);
+        self.fields.store(Arc::new(Fields::new(&terms, Some(&self.fields.load()))));
+    }
+
+    /// Adds the fields for a client agent whose list is of `their_date`.
+    pub(crate) fn write(&self, headers: &mut HeaderMap, their_date: ListDate) {
+        let fields = self.fields.load();
+        headers.insert(REPLICA_DATE, fields.date.clone());
+        if fields.list.date > their_date {
+            headers.extend(HeaderMap::clone(&fields.members));
+        }
+        headers.insert(REPLICA_DISCOUNT, fields.discount.clone());
+    }
+
+    /// The well-known document of the replica at `own`.
+    pub(crate) fn document(&self, own: Option<&BaseUrl>) -> Response<Body> {
+        self.terms.lock().document_read = Some(Instant::now());
+        let (terms, list) = (self.terms(), self.fields.load().list.clone());
+        let priced = |listed: &Listed| {
+            let ours = (Some(&listed.url) == own).then_some(terms.discount * terms.surcharge);
+            Priced {
+                listed: listed.clone(),
+                discount: ours.or(terms.prices.get(&listed.url).copied()),
+            }
+        };
+        let replicas = list.replicas.iter().map(priced).collect();
+        let json = serde_json::to_vec(&Document { date: list.date, sticky: list.sticky, replicas });
+        let mut response =
+            body::respond(StatusCode::OK, "application/json", json.unwrap_or_default());
+        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+        response
+    }
+}
+
+impl Fields {
+    fn new(terms: &Terms, old: Option<&Self>) -> Self {
+        let list = terms.list.clone();
+        let same_list = old.filter(|old| Arc::ptr_eq(&old.list, &list));
+        Self {
+            date: list.date.field(),
+            members: same_list.map_or_else(|| Arc::new(list.fields()), |old| old.members.clone()),
+            discount: fields::write_discount(terms.discount * terms.surcharge),
+            list,
+        }
+    }
+}

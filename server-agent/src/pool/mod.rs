@@ -1,0 +1,8 @@
+//! This replica's place among the site's: the list, its price, and the manager that sets both.
+
+mod advert;
+mod membership;
+mod orphan;
+
+pub(crate) use advert::Advert;
+pub(crate) use membership::Membership;

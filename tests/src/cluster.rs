@@ -1,0 +1,112 @@
+//! Ready-made arrangements of the programs.
+
+use std::net::SocketAddr;
+
+use socket2::{Domain, Socket, Type};
+
+use crate::{Origin, Program, Service};
+
+/// An ephemeral port that refuses connections whenever no server is listening on it.
+pub struct Port {
+    pub address: SocketAddr,
+    _held: Option<Socket>,
+}
+
+impl Port {
+    pub fn reserve() -> Self {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket.set_reuse_address(true).unwrap();
+        socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+        let address = socket.local_addr().unwrap().as_socket().unwrap();
+        // Only Linux lets a server bind a port that is held this way.
+        Self { address, _held: cfg!(target_os = "linux").then_some(socket) }
+    }
+
+    /// `http://address`, with no final slash.
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    /// Waits until something listens on it.
+    pub async fn is_open(&self) {
+        let accepts = async || tokio::net::TcpStream::connect(self.address).await.is_ok();
+        crate::until(&format!("something listens on {}", self.address), accepts).await;
+    }
+
+    /// Starts a program on this port, where it can be restarted too.
+    pub async fn start(self, name: &'static str, arguments: &str) -> Program {
+        let admin = if name == "server-agent" { "--admin 127.0.0.1:0" } else { "" };
+        let arguments = format!("--listen {} {admin} --threads 1 {arguments}", self.address);
+        let mut program = Program::start(name, &arguments).await;
+        program.reserved = Some(self);
+        program
+    }
+}
+
+pub async fn client_agent(arguments: &str) -> Program {
+    Port::reserve().start("client-agent", arguments).await
+}
+
+pub async fn server_agent(arguments: &str) -> Program {
+    Port::reserve().start("server-agent", arguments).await
+}
+
+pub async fn manager(arguments: &str) -> Program {
+    Port::reserve().start("pricing-manager", arguments).await
+}
+
+/// A client agent for which `site.test` is served by `urls`.
+pub async fn mirrors(urls: impl IntoIterator<Item = String>, arguments: &str) -> Program {
+    let urls: Vec<String> = urls.into_iter().collect();
+    client_agent(&format!("--site site.test={} {arguments}", urls.join(","))).await
+}
+
+/// A mock web server with a server agent before it.
+pub struct Replica {
+    pub origin: Origin,
+    pub agent: Program,
+}
+
+impl Replica {
+    pub async fn start(port: Port, service: Service, arguments: &str) -> Self {
+        let origin = Origin::start(service).await;
+        let agent =
+            port.start("server-agent", &format!("--backend {} {arguments}", origin.url())).await;
+        Self { origin, agent }
+    }
+
+    /// A replica of `site.test` in the pool of `manager`, once it has joined.
+    pub async fn join(port: Port, service: Service, manager: &Program, arguments: &str) -> Self {
+        let arguments = format!("--site site.test --manager {} {arguments}", manager.url());
+        let replica = Self::start(port, service, &arguments).await;
+        replica.agent.logs("reporting to the manager").await;
+        replica
+    }
+
+    pub fn url(&self) -> String {
+        self.agent.url()
+    }
+
+    /// Waits until its list has `count` members.
+    pub async fn lists(&self, count: usize) {
+        let listed = async || {
+            self.agent.status().await["list"]["replicas"].as_array().unwrap().len() == count
+        };
+        crate::until(&format!("the agent lists {count} replicas"), listed).await;
+    }
+}
+
+/// Replicas that list each other, each with its own service and further arguments.
+pub async fn fixed_pool(
+    members: impl IntoIterator<Item = (Service, impl AsRef<str>)>,
+) -> Vec<Replica> {
+    let members: Vec<_> = members.into_iter().map(|member| (Port::reserve(), member)).collect();
+    let list: String =
+        members.iter().map(|(port, _)| format!("--replica {} ", port.url())).collect();
+    let mut replicas = Vec::new();
+    for (port, (service, arguments)) in members {
+        replicas
+            .push(Replica::start(port, service, &format!("{list} {}", arguments.as_ref())).await);
+    }
+    replicas
+}

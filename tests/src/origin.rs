@@ -1,0 +1,224 @@
+//! A mock web server whose speed and answers can be changed while it runs.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::task::{JoinHandle, JoinSet};
+
+use crate::Port;
+
+/// How many of the latest requests are remembered.
+const MEMORY: usize = 1024;
+
+/// A request as the server received it.
+pub type Seen = Request<Bytes>;
+type Responder = Arc<dyn Fn(&Seen) -> Response<Bytes> + Send + Sync>;
+
+/// A response with this status and body.
+pub fn page(status: u16, body: impl Into<Bytes>) -> Response<Bytes> {
+    Response::builder().status(status).body(body.into()).unwrap()
+}
+
+/// How a server behaves. By default it answers at once, with its own address in `X-Origin`.
+#[derive(Clone)]
+pub struct Service {
+    /// The time that each request holds a worker, or the mean of an exponential one.
+    pub work: Duration,
+    pub exponential: bool,
+    /// How many requests are worked on at once; the others queue.
+    pub workers: usize,
+    /// A further delay that holds no worker, as distance would add.
+    pub distance: Duration,
+    pub responder: Responder,
+}
+
+impl Default for Service {
+    fn default() -> Self {
+        let (work, distance, workers) = (Duration::ZERO, Duration::ZERO, Semaphore::MAX_PERMITS);
+        Self {
+            work,
+            exponential: false,
+            workers,
+            distance,
+            responder: Arc::new(|_| page(200, "hello\n")),
+        }
+    }
+}
+
+impl Service {
+    /// Answers after a fixed number of milliseconds, however many ask.
+    pub fn delayed(millis: u64) -> Self {
+        Self { distance: crate::ms(millis), ..Self::default() }
+    }
+
+    /// Can do `capacity` requests a second on `workers`, each in the same time.
+    pub fn limited(workers: usize, capacity: f64) -> Self {
+        Self {
+            work: Duration::from_secs_f64(workers as f64 / capacity),
+            workers,
+            ..Self::default()
+        }
+    }
+
+    pub fn answering(
+        self,
+        responder: impl Fn(&Seen) -> Response<Bytes> + Send + Sync + 'static,
+    ) -> Self {
+        Self { responder: Arc::new(responder), ..self }
+    }
+}
+
+struct State {
+    address: SocketAddr,
+    service: Mutex<Service>,
+    workers: Arc<Semaphore>,
+    rng: Mutex<SmallRng>,
+    seen: Mutex<Vec<Seen>>,
+    requests: AtomicUsize,
+    connections: AtomicUsize,
+}
+
+pub struct Origin {
+    state: Arc<State>,
+    port: Port,
+    task: Option<JoinHandle<()>>,
+}
+
+impl Origin {
+    pub async fn start(service: Service) -> Self {
+        let port = Port::reserve();
+        let state = State {
+            address: port.address,
+            workers: Arc::new(Semaphore::new(service.workers)),
+            rng: Mutex::new(SmallRng::seed_from_u64(
+                (service.work + service.distance).as_nanos() as u64
+            )),
+            service: Mutex::new(service),
+            seen: Mutex::default(),
+            requests: AtomicUsize::new(0),
+            connections: AtomicUsize::new(0),
+        };
+        let mut origin = Self { state: Arc::new(state), port, task: None };
+        origin.resume().await;
+        origin
+    }
+
+    /// Closes the port and every connection.
+    pub async fn stop(&mut self) {
+        if let Some(task) = self.task.take() {
+            task.abort();
+            let _ = task.await;
+        }
+    }
+
+    pub async fn resume(&mut self) {
+        let (listener, state) = (listen(self.port.address), self.state.clone());
+        self.task = Some(tokio::spawn(async move {
+            let mut connections = JoinSet::new();
+            while let Ok((socket, _)) = listener.accept().await {
+                while connections.try_join_next().is_some() {}
+                state.connections.fetch_add(1, Relaxed);
+                socket.set_nodelay(true).unwrap_or_default();
+                let state = state.clone();
+                let service = service_fn(move |request| answer(state.clone(), request));
+                connections.spawn(
+                    hyper::server::conn::http1::Builder::new()
+                        .serve_connection(TokioIo::new(socket), service),
+                );
+            }
+        }));
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.port.address
+    }
+
+    /// `http://address`, with no final slash.
+    pub fn url(&self) -> String {
+        self.port.url()
+    }
+
+    /// Changes everything but the number of workers.
+    pub fn change(&self, change: impl FnOnce(&mut Service)) {
+        change(&mut self.state.service.lock());
+    }
+
+    pub fn requests(&self) -> usize {
+        self.state.requests.load(Relaxed)
+    }
+
+    pub fn connections(&self) -> usize {
+        self.state.connections.load(Relaxed)
+    }
+
+    /// The latest requests, oldest first.
+    pub fn seen(&self) -> Vec<Seen> {
+        self.state.seen.lock().clone()
+    }
+
+    pub fn last(&self) -> Seen {
+        self.state.seen.lock().last().expect("the server has had a request").clone()
+    }
+}
+
+impl Drop for Origin {
+    fn drop(&mut self) {
+        self.task.iter().for_each(JoinHandle::abort);
+    }
+}
+
+pub(crate) fn listen(address: SocketAddr) -> TcpListener {
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.set_reuseaddr(true).unwrap();
+    socket.bind(address).unwrap();
+    socket.listen(4096).unwrap()
+}
+
+async fn answer(
+    state: Arc<State>,
+    request: Request<Incoming>,
+) -> Result<Response<Full<Bytes>>, Infallible> {
+    let (head, body) = request.into_parts();
+    let request = Request::from_parts(head, body.collect().await.unwrap_or_default().to_bytes());
+    state.requests.fetch_add(1, Relaxed);
+    {
+        let mut seen = state.seen.lock();
+        if seen.len() == 2 * MEMORY {
+            seen.drain(..MEMORY);
+        }
+        seen.push(request.clone());
+    }
+    let service = state.service.lock().clone();
+    if !service.work.is_zero() {
+        // Like a real server, it finishes the work even if the client has left.
+        let _ = tokio::spawn(work(state.clone())).await;
+    }
+    if !service.distance.is_zero() {
+        tokio::time::sleep(service.distance).await;
+    }
+    let mut response = (service.responder)(&request);
+    response.headers_mut().insert("x-origin", state.address.to_string().parse().unwrap());
+    Ok(response.map(Full::new))
+}
+
+async fn work(state: Arc<State>) {
+    let _worker = state.workers.acquire().await;
+    let Service { work, exponential, .. } = *state.service.lock();
+    let scale = if exponential { -(1.0 - state.rng.lock().random::<f64>()).ln() } else { 1.0 };
+    // The timer rounds up to whole milliseconds, which would cost a fast server capacity.
+    tokio::time::sleep(work.mul_f64(scale).saturating_sub(crate::ms(1))).await;
+}

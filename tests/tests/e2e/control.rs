@@ -1,0 +1,74 @@
+//! The token that guards control traffic.
+
+use std::sync::Arc;
+
+use fareway_tests::raw::{self, Scripted, Wire};
+use fareway_tests::{Port, Replica, Service, manager};
+use parking_lot::Mutex;
+use tempfile::NamedTempFile;
+
+const SECRET: &str = "correct-horse-battery-staple";
+
+fn token_flag(secret: &str) -> (NamedTempFile, String) {
+    let file = NamedTempFile::new().unwrap();
+    std::fs::write(&file, format!("{secret}\n")).unwrap();
+    let flag = format!("--token-file {}", file.path().display());
+    (file, flag)
+}
+
+#[tokio::test]
+async fn an_agent_with_the_wrong_token_or_none_cannot_join() {
+    let ((_right, right), (_wrong, wrong)) =
+        (token_flag(SECRET), token_flag("another-long-enough-token"));
+    let manager = manager(&right).await;
+    for flag in [&*wrong, ""] {
+        let arguments = format!("--manager {} {flag}", manager.url());
+        let stranger = Replica::start(Port::reserve(), Service::default(), &arguments).await;
+        stranger.agent.logs("does not accept our token").await;
+    }
+    assert_eq!(manager.status().await["sites"].as_array().unwrap().len(), 0);
+}
+
+#[tokio::test]
+async fn the_token_is_never_sent_or_logged_and_a_recording_is_worthless() {
+    let (_file, flag) = token_flag(SECRET);
+    let mut manager = manager(&format!("{flag} --log-level debug")).await;
+    let (address, recorded) = (manager.address, Arc::new(Mutex::new(Vec::new())));
+    let tape = recorded.clone();
+    let tap = Scripted::start(move |mut agent: Wire| {
+        let tape = tape.clone();
+        async move {
+            let mut manager = Wire::connect(address).await;
+            while let (head, body) = agent.message().await
+                && !head.is_empty()
+            {
+                let request = head + &String::from_utf8(body).unwrap();
+                manager.send(&request).await;
+                let (head, body) = manager.message().await;
+                tape.lock().push((request, raw::status(&head)));
+                agent.send([head.into_bytes(), body].concat()).await;
+            }
+        }
+    })
+    .await;
+    let arguments = format!("--manager {} {flag} --log-level debug", tap.url());
+    let mut replica = Replica::start(Port::reserve(), Service::default(), &arguments).await;
+    replica.lists(1).await;
+    replica.agent.stop().await;
+
+    let recorded = recorded.lock().clone();
+    assert!(!format!("{recorded:?}{}{}", manager.log(), replica.agent.log()).contains(SECRET));
+    let (joining, _) = recorded.iter().find(|(_, status)| *status == 200).unwrap();
+    for (message, refusal) in
+        [(joining.clone(), 401), (joining.replace("127.0.0.1", "127.0.0.2"), 403)]
+    {
+        for _ in 0..2 {
+            let mut wire = Wire::connect(manager.address).await;
+            wire.send(&message).await;
+            assert_eq!(raw::status(&wire.head().await), refusal);
+            assert_eq!(manager.replicas().await.len(), 0);
+            manager.stop().await;
+            manager.restart("").await;
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! The programs with real clients and servers from Debian. A missing program fails the test.
+
+mod curl;
+
+use std::process::Command;
+
+/// Runs a program that must succeed, with no proxy but those in its arguments, and returns what
+/// it printed. Arguments are split at spaces.
+async fn succeed(directory: &std::path::Path, line: &str) -> String {
+    let mut words = line.split_whitespace();
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words).current_dir(directory).env_clear().env("HOME", directory);
+    let (code, output) =
+        fareway_tests::run(command.env("PATH", std::env::var_os("PATH").unwrap())).await;
+    assert_eq!(code, 0, "{line}\n{output}");
+    output
+}

@@ -5,17 +5,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use arc_swap::ArcSwap;
 use fareway_shared::proxy::{Traffic, Via};
 use ipnet::IpNet;
-use tokio::time::MissedTickBehavior;
+use parking_lot::Mutex;
 
+use crate::access_log::AccessLog;
 use crate::backend::Backend;
-use crate::monitor::{Meter, Queue};
+use crate::monitor::{Link, Meter, Queue, Readings};
+use crate::policy::Policy;
 use crate::pool::Advert;
 use crate::settings::{Identity, Settings};
-
-/// How often rates and averages are brought up to date.
-const TICK: Duration = Duration::from_millis(100);
+use crate::vfs::Tree;
 
 pub(crate) struct Agent {
     pub(crate) identity: Option<Identity>,
@@ -24,6 +25,13 @@ pub(crate) struct Agent {
     pub(crate) traffic: Traffic,
     pub(crate) meter: Meter,
     pub(crate) queue: Queue,
+    pub(crate) queue_time: Duration,
+    /// Present with `--bandwidth-cap`.
+    pub(crate) link: Option<Mutex<Link>>,
+    pub(crate) readings: Mutex<Readings>,
+    pub(crate) tree: Arc<ArcSwap<Tree>>,
+    pub(crate) policy: Box<dyn Policy>,
+    pub(crate) access_log: AccessLog,
     pub(crate) via: Via,
     pub(crate) trusted_proxies: Vec<IpNet>,
     pub(crate) status_hosts: Vec<String>,
@@ -33,7 +41,12 @@ pub(crate) struct Agent {
 }
 
 impl Agent {
-    pub(crate) fn new(settings: &Settings, bound: SocketAddr, traffic: Traffic) -> Self {
+    pub(crate) fn new(
+        settings: &Settings,
+        policy: Box<dyn Policy>,
+        bound: SocketAddr,
+        traffic: Traffic,
+    ) -> Self {
         Self {
             identity: settings.identity(bound),
             backend: settings
@@ -44,6 +57,14 @@ impl Agent {
             traffic,
             meter: Meter::default(),
             queue: Queue::default(),
+            queue_time: settings.queue_time(),
+            link: settings
+                .bandwidth_cap
+                .map(|cap| Mutex::new(Link::new(cap, settings.queue_time(), Instant::now()))),
+            readings: Mutex::default(),
+            tree: Arc::default(),
+            policy,
+            access_log: AccessLog::default(),
             via: Via::unique(),
             trusted_proxies: settings.trust_forwarded.clone(),
             status_hosts: settings.status_host.clone(),
@@ -52,15 +73,9 @@ impl Agent {
         }
     }
 
-    pub(crate) async fn keep_time(self: Arc<Self>) {
-        let mut ticks = tokio::time::interval(TICK);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        loop {
-            ticks.tick().await;
-            let now = Instant::now();
-            self.meter.on_tick(now, self.traffic.bytes_sent());
-            self.queue.on_tick(now);
-        }
+    /// Bytes a second.
+    pub(crate) fn cap(&self) -> Option<f64> {
+        self.link.as_ref().map(|link| link.lock().cap)
     }
 
     pub(crate) fn stop(&self) {
@@ -83,8 +98,10 @@ impl Agent {
         self.stated_capacity.or_else(|| self.queue.capacity())
     }
 
-    /// How much of the replica's capacity is in use; 0 if there is no telling.
+    /// How much of the replica's scarcest resource is in use; 0 if there is no telling.
     pub(crate) fn utilisation(&self) -> f64 {
-        self.capacity().map_or(0.0, |capacity| self.meter.rates().requests / capacity)
+        let backend =
+            self.capacity().map_or(0.0, |capacity| self.meter.rates().requests / capacity);
+        self.readings.lock().0.values().copied().fold(backend, f64::max).min(1e3)
     }
 }

@@ -1,84 +1,54 @@
 //! Fareway's server agent: a reverse proxy that runs beside a web server, tells client agents of
 //! the site's replicas and its own load, and keeps the site answering under a crowd.
+//!
+//! The library exists so that you can build the same program with a [`Policy`] or a [`Monitor`]
+//! of your own: see [`Extensions`].
+#![warn(missing_docs)]
 
+mod access_log;
 mod agent;
 mod backend;
+mod commands;
+mod extensions;
 mod forwarded;
 mod front;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod invariants;
 mod local;
 mod monitor;
+mod policy;
 mod pool;
+mod serve;
 mod settings;
 mod status;
+mod ticker;
+mod tls;
+mod vfs;
 
 use std::process::ExitCode;
-use std::sync::Arc;
 
-use fareway_shared::program::{self, Failure, Launch};
-use fareway_shared::proxy::{Limits, Listener, Server, Traffic, Upstreams};
-use fareway_shared::signals::Signals;
-use tracing::{info, warn};
+use fareway_shared::program::{self, Launch};
 
-use crate::agent::Agent;
-use crate::front::Front;
-use crate::pool::Membership;
+pub use crate::extensions::Extensions;
+pub use crate::monitor::{Monitor, Readings};
+pub use crate::policy::{Candidate, Policy, Request};
 use crate::settings::Settings;
-use crate::status::Admin;
 
-/// Runs the program with the process's arguments.
+/// Runs the program, as it ships, with the process's arguments.
 pub fn main() -> ExitCode {
-    program::main(async |launch: Launch<Settings>| match launch.arguments.subcommand_name() {
-        Some(_) => check(&launch),
-        None => serve(launch).await,
-    })
+    Extensions::default().main()
 }
 
-fn check(launch: &Launch<Settings>) -> Result<(), Failure> {
-    let settings = &launch.settings;
-    let details = match settings.identity(settings.listen) {
-        Some(identity) => {
-            format!("This is replica {} of the site {}.\n", identity.url, identity.site)
+fn run(extensions: Extensions) -> ExitCode {
+    program::main(async |launch: Launch<Settings>| {
+        let chosen = extensions.choose(&launch)?;
+        match launch.arguments.subcommand() {
+            Some(("calibrate", arguments)) => {
+                commands::calibrate::run(&launch.settings, arguments).await
+            }
+            Some(_) => commands::check::run(&launch, chosen).await,
+            None => serve::run(launch, chosen).await,
         }
-        None => String::new(),
-    };
-    launch.print_check(&details);
-    Ok(())
-}
-
-async fn serve(launch: Launch<Settings>) -> Result<(), Failure> {
-    let settings = &launch.settings;
-    let mut signals = Signals::listen()?;
-    let listener = Listener::bind(settings.listen, "--listen")?;
-    let admin_listener = Listener::bind(settings.admin, "--admin")?;
-    let (address, admin_address) = (listener.address(), admin_listener.address());
-    let connector = settings.connector(address);
-    let upstreams = Upstreams::new(connector.clone());
-
-    let agent = Arc::new(Agent::new(settings, address, Traffic::new(launch.threads)));
-    let limits = Limits { connections: settings.max_connections, idle: settings.idle_timeout };
-    let server =
-        Server::start(&agent.traffic, limits, || Front::new(agent.clone(), connector.clone()))?;
-    server.listen(listener)?;
-    let admin = Server::start(&Traffic::new(1), Limits::default(), || Admin(agent.clone()))?;
-    admin.listen(admin_listener)?;
-    tokio::spawn(agent.clone().keep_time());
-    backend::watch(&agent, &upstreams).await;
-    let membership = Membership::start(&agent, settings, &upstreams);
-    info!(%address, admin = %admin_address, "listening");
-
-    signals.stop().await;
-    info!("stopping: leaving the pool, then finishing the requests in progress");
-    agent.stop();
-    let finish = async {
-        membership.leave().await;
-        server.drain(settings.drain_timeout).await
-    };
-    let unfinished = tokio::select! {
-        unfinished = finish => unfinished,
-        () = signals.stop() => agent.traffic.requests_in_progress(),
-    };
-    if unfinished > 0 {
-        warn!(unfinished, "stopped with requests in progress");
-    }
-    Ok(())
+    })
 }

@@ -1,6 +1,7 @@
 //! The server agent's settings.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Command;
@@ -12,6 +13,10 @@ use fareway_shared::program::Program;
 use fareway_shared::proxy::tls::Roots;
 use fareway_shared::proxy::{Connector, Timeouts};
 use ipnet::IpNet;
+
+use crate::commands::{calibrate, check};
+use crate::tls::{self, Certificate};
+use crate::vfs::Source;
 
 fareway_shared::settings! {
     pub(crate) struct Settings {
@@ -40,6 +45,33 @@ fareway_shared::settings! {
         manager_grace: Duration = one("DURATION", "30s", parse::duration("0s", "24h")),
         /// Requests a second that this replica can carry.
         capacity: Option<f64> = optional("REQUESTS_PER_SECOND", parse::number(0.01..=1e9)),
+        /// The outbound rate that this replica can carry, such as 10Mbit/s. Output is held to 90%
+        /// of it: by lighter versions, then by waiting, then by refusing.
+        bandwidth_cap: Option<f64> = optional("RATE", parse::rate),
+        /// A servermanifest that maps paths to versions of content. Several are merged.
+        manifest: Vec<Source> = many("FILE_OR_URL", Source::from_setting),
+        /// How a mapped path's URLs are ordered: adaptive, classic, random, round-robin,
+        /// weighted-round-robin, least-connections, weighted-least-connections, fastest-response,
+        /// bandwidth, client-hash, url-hash or lard.
+        policy: String = one("NAME", "adaptive", parse::typed),
+        /// A further resource to watch: cpu.
+        monitor: Vec<String> = many("NAME", parse::typed),
+        /// The weight of the bandwidth rank in the classic policy.
+        bandwidth_weight: f64 = one("NUMBER", "1", parse::number(0.0..=1e6)),
+        /// The weight of the load rank in the classic policy.
+        load_weight: f64 = one("NUMBER", "1", parse::number(0.0..=1e6)),
+        /// The longest wait for the link or the backend; past it comes a 503. By default 1s with
+        /// a manifest or a cap, and otherwise 10s.
+        queue_time: Option<Duration> = optional("DURATION", parse::duration("0s", "10m")),
+        /// A file to append a line to for each request, or - for standard output.
+        access_log: Option<PathBuf> = optional("FILE", parse::path),
+        /// The site's certificate chain (PEM). With it, --listen speaks TLS, unless --tls-listen
+        /// is given.
+        tls_cert: Option<PathBuf> = optional("FILE", parse::path),
+        /// The certificate's private key (PEM). By default it is in --tls-cert.
+        tls_key: Option<PathBuf> = optional("FILE", parse::path),
+        /// A second address for TLS, which leaves --listen plain.
+        tls_listen: Option<SocketAddr> = optional("ADDR", parse::address),
         /// Where the status routes listen.
         admin: SocketAddr = one("ADDR", "127.0.0.1:7881", parse::address),
         /// A host name that the status routes answer to, besides localhost and IP addresses.
@@ -87,6 +119,8 @@ impl Program for Settings {
 
     fn describe(command: Command) -> Command {
         command
+            .mut_subcommand("check", check::describe)
+            .subcommand(calibrate::describe())
             .about("A reverse proxy that advertises a site's replicas and keeps it answering under load")
             .after_help(
                 "Examples:\n  \
@@ -98,8 +132,15 @@ impl Program for Settings {
     }
 
     fn validate(&self, sources: &mut Sources) {
-        if self.backend.is_none() {
-            sources.reject("backend", "is required: the URL of the web server beside this agent");
+        if self.backend.is_none() && self.manifest.is_empty() {
+            sources.reject("backend", "is required, unless there is a --manifest");
+        }
+        match self.certificate_files().map(Certificate::load) {
+            Some(Err(cause)) => sources.reject("tls-cert", cause),
+            None if self.tls_key.is_some() || self.tls_listen.is_some() => {
+                sources.reject("tls-cert", "is required with --tls-key and --tls-listen");
+            }
+            _ => {}
         }
         if self.replica.len() > MAX_REPLICAS {
             sources.reject("replica", format!("may be given at most {MAX_REPLICAS} times"));
@@ -120,13 +161,25 @@ impl Program for Settings {
 impl Settings {
     /// `None` when there is no telling how clients reach the agent that is `bound` here.
     pub(crate) fn identity(&self, bound: SocketAddr) -> Option<Identity> {
+        let scheme =
+            if self.tls_cert.is_some() && self.tls_listen.is_none() { "https" } else { "http" };
         let own =
-            || format!("http://{bound}").parse().ok().filter(|_| !bound.ip().is_unspecified());
+            || format!("{scheme}://{bound}").parse().ok().filter(|_| !bound.ip().is_unspecified());
         let url: BaseUrl = self.advertise.clone().or_else(own)?;
         Some(Identity { site: self.site.clone().unwrap_or_else(|| url.origin().authority()), url })
     }
 
-    pub(crate) fn connector(&self, own: SocketAddr) -> Connector {
+    pub(crate) fn certificate_files(&self) -> Option<tls::Files> {
+        let chain = self.tls_cert.as_ref()?;
+        Some([chain.clone(), self.tls_key.as_ref().unwrap_or(chain).clone()])
+    }
+
+    pub(crate) fn queue_time(&self) -> Duration {
+        let has_plan = self.bandwidth_cap.is_some() || !self.manifest.is_empty();
+        self.queue_time.unwrap_or(Duration::from_secs(if has_plan { 1 } else { 10 }))
+    }
+
+    pub(crate) fn connector(&self, own: Vec<SocketAddr>) -> Connector {
         Connector {
             timeouts: Timeouts {
                 connect: self.connect_timeout,
@@ -135,7 +188,7 @@ impl Settings {
             },
             roots: self.ca_file.clone().unwrap_or_default(),
             parent: None,
-            own: vec![own],
+            own,
         }
     }
 }

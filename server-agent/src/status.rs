@@ -1,7 +1,8 @@
 //! The admin port, and the server agent's state at one moment.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fareway_shared::address::BaseUrl;
 use fareway_shared::fields::ReplicaList;
@@ -13,6 +14,11 @@ use serde::Serialize;
 
 use crate::agent::Agent;
 use crate::front::Front;
+use crate::monitor::{Figures, Host};
+use crate::vfs::{Physical, Tree};
+
+/// The most paths, and the most hosts, in a snapshot.
+const MAX_SHOWN: usize = 200;
 
 pub(crate) struct Admin(pub(crate) Arc<Agent>);
 
@@ -35,7 +41,55 @@ pub(crate) struct Snapshot {
     bytes_per_second: f64,
     capacity: Option<f64>,
     utilisation: f64,
+    bandwidth_cap: Option<f64>,
+    throttle: f64,
+    monitors: BTreeMap<String, f64>,
+    events: BTreeMap<&'static str, u64>,
     backend: BackendView,
+    hosts: Vec<HostView>,
+    path_count: usize,
+    paths: Vec<PathView>,
+}
+
+#[derive(Serialize)]
+struct HostView {
+    host: String,
+    connections: u32,
+    reachable: bool,
+    #[serde(flatten)]
+    times: Times,
+}
+
+#[derive(Serialize)]
+struct PathView {
+    path: String,
+    versions: Vec<VersionView>,
+}
+
+#[derive(Serialize)]
+struct VersionView {
+    url: String,
+    bandwidth: f64,
+    load: f64,
+    #[serde(flatten)]
+    times: Times,
+}
+
+#[derive(Serialize)]
+struct Times {
+    answers: u64,
+    time_ms: Option<f64>,
+    deviation: f64,
+}
+
+impl From<Figures> for Times {
+    fn from(figures: Figures) -> Self {
+        Self {
+            answers: figures.answers,
+            time_ms: figures.typical.map(|s| s * 1e3),
+            deviation: figures.deviation,
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -57,6 +111,7 @@ impl Observed for Agent {
     fn snapshot(&self) -> Snapshot {
         let (terms, rates, hint) =
             (self.advert.terms(), self.meter.rates(), self.queue.hint(Duration::ZERO));
+        let tree = self.tree.load();
         Snapshot {
             site: self.identity.as_ref().map(|identity| identity.site.clone()),
             url: self.identity.as_ref().map(|identity| identity.url.clone()),
@@ -67,6 +122,13 @@ impl Observed for Agent {
             bytes_per_second: rates.bytes,
             capacity: self.capacity(),
             utilisation: self.utilisation(),
+            bandwidth_cap: self.cap(),
+            throttle: self.policy.throttle(),
+            monitors: self.readings.lock().0.clone(),
+            events: self.meter.events(),
+            hosts: hosts(&tree),
+            path_count: tree.path_count(),
+            paths: tree.sorted(MAX_SHOWN).into_iter().map(path).collect(),
             backend: BackendView {
                 url: self.backend.as_ref().map(|backend| backend.url.clone()),
                 waiting: self.queue.waiting(),
@@ -79,4 +141,26 @@ impl Observed for Agent {
     fn trouble(&self) -> Option<&'static str> {
         self.unfit()
     }
+}
+
+fn hosts(tree: &Tree) -> Vec<HostView> {
+    let (mut hosts, now): (Vec<&Arc<Host>>, _) = (tree.hosts.values().collect(), Instant::now());
+    hosts.sort_by_key(|host| &host.to.origin);
+    let view = |host: &Arc<Host>| HostView {
+        host: host.to.origin.to_string(),
+        connections: host.connections(),
+        reachable: !host.is_shunned(now),
+        times: host.gauge.figures(now).into(),
+    };
+    hosts.into_iter().take(MAX_SHOWN).map(view).collect()
+}
+
+fn path(node: &[Physical]) -> PathView {
+    let view = |Physical { entry, url, gauge, .. }: &Physical| VersionView {
+        url: url.clone(),
+        bandwidth: entry.bandwidth,
+        load: entry.load,
+        times: gauge.figures(Instant::now()).into(),
+    };
+    PathView { path: node[0].entry.path.clone(), versions: node.iter().map(view).collect() }
 }

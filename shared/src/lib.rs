@@ -9,6 +9,9 @@ pub mod address;
 pub mod config;
 pub mod control;
 pub mod fields;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod invariants;
 pub mod pricing;
 pub mod program;
 pub mod proxy;

@@ -84,6 +84,11 @@ pub struct Account {
     pub saturated: bool,
 }
 
+/// Whether so many routed requests say enough about the shares of so many replicas.
+pub fn is_enough(requests: u64, replicas: usize) -> bool {
+    requests >= (5 * replicas as u64).max(30)
+}
+
 /// Moves prices so that shares of all load approach the targets, as far as routed load allows.
 pub fn toward_shares(accounts: &mut [Account], theta: f64) {
     let sum = |of: &dyn Fn(&Account) -> f64| accounts.iter().map(of).sum::<f64>();

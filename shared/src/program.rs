@@ -89,6 +89,11 @@ impl<P: Program> Launch<P> {
         }
     }
 
+    /// The failure for a setting that turns out bad only once it is used.
+    pub fn reject(&self, name: &str, cause: impl std::fmt::Display) -> Failure {
+        Failure::usage(self.sources.complaint(name, cause))
+    }
+
     /// Prints the settings in force and then `details`: the body of `check`.
     pub fn print_check(&self, details: &str) {
         print(&format!("{}{details}The configuration is valid.\n", self.sources.describe()));

@@ -15,9 +15,6 @@ use tracing::info;
 pub(crate) use self::goals::{Balance, Goals};
 pub(crate) use self::member::Member;
 
-/// Shares are judged on at least this many routed requests, and on this many for each member.
-const ENOUGH_REQUESTS: u64 = 30;
-const ENOUGH_FOR_EACH: u64 = 5;
 /// A count that has not grown to enough in this many intervals is too old to act on.
 const MOST_INTERVALS: f64 = 30.0;
 
@@ -179,7 +176,7 @@ impl Pool {
         let requests = heard
             .iter()
             .fold(0, |sum: u64, member| sum.saturating_add(member.count.routed.requests));
-        let enough = requests >= ENOUGH_REQUESTS.max(ENOUGH_FOR_EACH * heard.len() as u64);
+        let enough = pricing::is_enough(requests, heard.len());
         match balance {
             Balance::Ceiling => pricing::under_ceiling(&mut accounts, goals.theta),
             _ if enough => pricing::toward_shares(&mut accounts, goals.theta),

@@ -1,19 +1,11 @@
 //! Counts requests and bytes, apart for client agents and plain clients, and keeps their rates.
 
-use std::collections::VecDeque;
-use std::pin::Pin;
-use std::sync::Arc;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use fareway_shared::control::Load;
-use fareway_shared::proxy::{Body, Error};
-use hyper::body::{Frame, SizeHint};
 use parking_lot::Mutex;
-
-use crate::agent::Agent;
 
 /// What the rates are taken over.
 const WINDOW: Duration = Duration::from_secs(1);
@@ -26,8 +18,26 @@ pub(crate) struct Rates {
     pub(crate) bytes: f64,
 }
 
+/// What befell a request.
+#[derive(Clone, Copy)]
+pub(crate) enum Event {
+    /// A mapped path was served in full.
+    Full,
+    /// A lighter version was served: for load, at the client's wish, or for want of the full one.
+    Lightened,
+    SavedData,
+    StoodIn,
+    /// It waited for the link.
+    Queued,
+    Refused,
+}
+
+/// In the order of [`Event`].
+const EVENT_NAMES: [&str; 6] = ["full", "lightened", "saved_data", "stood_in", "queued", "refused"];
+
 #[derive(Default)]
 pub(crate) struct Meter {
+    events: [AtomicU64; EVENT_NAMES.len()],
     /// Each for plain clients and then for client agents.
     requests: [AtomicU64; 2],
     bytes: [AtomicU64; 2],
@@ -40,6 +50,30 @@ impl Meter {
         self.requests[usize::from(routed)].fetch_add(1, Relaxed);
     }
 
+    pub(crate) fn count_bytes(&self, routed: bool, bytes: u64) {
+        self.bytes[usize::from(routed)].fetch_add(bytes, Relaxed);
+    }
+
+    pub(crate) fn count(&self, event: Event) {
+        self.events[event as usize].fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn events(&self) -> BTreeMap<&'static str, u64> {
+        EVENT_NAMES.into_iter().zip(self.events.iter().map(|count| count.load(Relaxed))).collect()
+    }
+
+    pub(crate) fn requests(&self) -> u64 {
+        self.requests.iter().map(|count| count.load(Relaxed)).sum()
+    }
+
+    /// How often load has made a request's lot worse.
+    pub(crate) fn degraded(&self) -> u64 {
+        [Event::Lightened, Event::Queued, Event::Refused]
+            .iter()
+            .map(|&e| self.events[e as usize].load(Relaxed))
+            .sum()
+    }
+
     /// The load so far from client agents, or else from plain clients.
     pub(crate) fn total(&self, routed: bool) -> Load {
         let kind = usize::from(routed);
@@ -48,11 +82,7 @@ impl Meter {
 
     pub(crate) fn on_tick(&self, now: Instant, bytes_sent: u64) {
         let mut history = self.history.lock();
-        history.push_back((
-            now,
-            self.total(true).requests + self.total(false).requests,
-            bytes_sent,
-        ));
+        history.push_back((now, self.requests(), bytes_sent));
         while history.get(1).is_some_and(|(at, ..)| now >= *at + WINDOW) {
             history.pop_front();
         }
@@ -68,42 +98,5 @@ impl Meter {
             requests: (new.1 - old.1) as f64 / seconds,
             bytes: (new.2 - old.2) as f64 / seconds,
         }
-    }
-}
-
-/// A response's body, counted as it goes.
-pub(crate) struct Metered {
-    body: Body,
-    agent: Arc<Agent>,
-    routed: bool,
-}
-
-impl Metered {
-    pub(crate) fn wrap(body: Body, agent: &Arc<Agent>, routed: bool) -> Body {
-        Body::new(Self { body, agent: agent.clone(), routed })
-    }
-}
-
-impl hyper::body::Body for Metered {
-    type Data = Bytes;
-    type Error = Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
-        if let Some(data) = frame.iter().flatten().find_map(Frame::data_ref) {
-            self.agent.meter.bytes[usize::from(self.routed)].fetch_add(data.len() as u64, Relaxed);
-        }
-        Poll::Ready(frame)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
     }
 }

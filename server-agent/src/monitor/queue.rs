@@ -21,7 +21,10 @@ pub(crate) struct Queue {
 struct Learned {
     model: QueueModel,
     usual: f64,
-    ticked: Option<Instant>,
+    /// The recent mean time to an answer, queueing included.
+    recent: f64,
+    /// While lighter versions make the replica look quick, its service time from before.
+    full_service: Option<f64>,
 }
 
 /// A request's place in the queue, given up when dropped.
@@ -44,11 +47,21 @@ impl Queue {
         self.waiting.load(Relaxed)
     }
 
-    pub(crate) fn on_tick(&self, now: Instant) {
+    pub(crate) fn on_tick(&self, elapsed: f64, degraded: bool) {
         let mut learned = self.learned.lock();
-        let elapsed = learned.ticked.replace(now).map_or(0.0, |at| (now - at).as_secs_f64());
         learned.usual +=
             (f64::from(self.waiting()) - learned.usual) * super::weight(elapsed, USUAL_MEMORY);
+        learned.full_service =
+            learned.full_service.or(learned.model.service()).filter(|_| degraded);
+    }
+
+    /// Whether one more request would wait in the backend for longer than `limit`.
+    pub(crate) fn is_longer_than(&self, limit: Duration) -> bool {
+        let (waiting, limit) = (self.waiting(), limit.as_secs_f64());
+        let Learned { model, recent, .. } = &*self.learned.lock();
+        let service = model.service().unwrap_or(0.0);
+        // Parked long polls also make the count high, so actual answers must bear it out.
+        service * (model.slowdown(f64::from(waiting + 1)) - 1.0) > limit && *recent > limit / 2.0
     }
 
     /// The hint for a response that took `spent`; `None` until the backend has answered once.
@@ -56,7 +69,7 @@ impl Queue {
         let learned = self.learned.lock();
         Some(LoadHint {
             spent: spent.as_secs_f64(),
-            service: learned.model.service()?,
+            service: learned.model.service()?.max(learned.full_service.unwrap_or(0.0)),
             busy: self.waiting(),
             usual: learned.usual.round() as u32,
             slots: learned.model.slots(),
@@ -77,7 +90,9 @@ impl Place<'_> {
         if !exchange.has_body() && !reply.response.status().is_server_error() {
             let now = Instant::now();
             let seconds = (now - self.entered).saturating_sub(reply.connecting).as_secs_f64();
-            self.queue.learned.lock().model.on_sample(now, self.position, seconds);
+            let mut learned = self.queue.learned.lock();
+            learned.model.on_sample(now, self.position, seconds);
+            learned.recent += (seconds - learned.recent) * 0.1;
         }
     }
 }

@@ -3,6 +3,8 @@
 mod advert;
 mod membership;
 mod orphan;
+mod surcharge;
 
 pub(crate) use advert::Advert;
 pub(crate) use membership::Membership;
+pub(crate) use surcharge::Surcharge;

@@ -141,11 +141,15 @@ impl Sources {
 
     /// Records a problem that only shows when settings are taken together.
     pub fn reject(&mut self, name: &str, cause: impl fmt::Display) {
+        self.problems.push(self.complaint(name, cause));
+    }
+
+    pub(crate) fn complaint(&self, name: &str, cause: impl fmt::Display) -> String {
         let dashes = dashes(name);
-        self.problems.push(match self.in_force.get(name).and_then(|values| values.last()) {
+        match self.in_force.get(name).and_then(|values| values.last()) {
             Some(value) => format!("{dashes}{name} ({}): {cause}", value.place),
             None => format!("{dashes}{name}: {cause}"),
-        });
+        }
     }
 
     /// Every problem found, keys that no setting claimed included.

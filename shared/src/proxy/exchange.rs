@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{
-    CONNECTION, COOKIE, EXPECT, HOST, MAX_FORWARDS, TE, TRANSFER_ENCODING, UPGRADE,
+    CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, HOST, MAX_FORWARDS, TE, TRANSFER_ENCODING, UPGRADE,
 };
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
@@ -142,6 +142,12 @@ impl Exchange {
         let protocol = switching.then(|| response.headers().get(UPGRADE).cloned()).flatten();
         hop::strip(response.headers_mut(), unwanted);
         *response.version_mut() = Version::HTTP_11;
+        // hyper accepts a length that is repeated as a list, which not every client would.
+        if let Some(length) = response.headers_mut().get_mut(CONTENT_LENGTH)
+            && let Some((first, _)) = length.to_str().ok().and_then(|text| text.split_once(','))
+        {
+            *length = fields::value(first.trim().to_owned());
+        }
         if !switching {
             return Ok(());
         }

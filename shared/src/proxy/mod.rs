@@ -8,7 +8,7 @@ pub mod body;
 mod error;
 mod exchange;
 pub mod hop;
-mod inbound;
+pub(crate) mod inbound;
 mod outbound;
 mod relocate;
 mod stream;

@@ -14,11 +14,16 @@ use tokio_rustls::TlsConnector;
 use crate::config::Raw;
 use crate::text;
 
+/// The cryptography in use.
+pub fn provider() -> CryptoProvider {
+    rustls::crypto::aws_lc_rs::default_provider()
+}
+
 /// Starts a client's or a server's configuration with the usual ciphers and versions.
 pub fn with_defaults<S: ConfigSide>(
     start: fn(Arc<CryptoProvider>) -> ConfigBuilder<S, WantsVersions>,
 ) -> ConfigBuilder<S, WantsVerifier> {
-    let builder = start(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    let builder = start(Arc::new(provider()));
     builder.with_safe_default_protocol_versions().expect("the provider supports them")
 }
 

@@ -71,12 +71,13 @@ impl<H: Handler> Connection<H> {
             _ = &mut connection => false,
             () = self.silence() => true,
         };
+        let is_cut = self.link.state.lock().is_cut(timed_out);
         // No parts are left when the socket has become a tunnel.
         let Some(mut stream) = connection.into_parts().map(|parts| parts.io.into_inner().stream)
         else {
             return;
         };
-        if self.link.state.lock().cut {
+        if is_cut {
             // To a client with no chunking, a plain close would look like the body's end.
             let _ =
                 socket2::SockRef::from(stream::socket(&stream)).set_linger(Some(Duration::ZERO));

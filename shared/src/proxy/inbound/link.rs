@@ -42,6 +42,13 @@ pub(super) struct LinkState {
     pub(super) cut: bool,
 }
 
+impl LinkState {
+    /// Whether a connection that has ended, by a timeout or otherwise, left a body unfinished.
+    pub(super) fn is_cut(&self, timed_out: bool) -> bool {
+        self.cut || timed_out && self.busy > 0
+    }
+}
+
 impl Link {
     pub(super) fn new(
         address: SocketAddr,

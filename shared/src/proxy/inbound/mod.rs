@@ -3,7 +3,7 @@
 mod connection;
 mod link;
 mod listener;
-mod scanner;
+pub(crate) mod scanner;
 mod server;
 mod socket;
 

@@ -140,6 +140,29 @@ fn chunk_size(size: u64, in_digits: bool, byte: u8) -> State {
     }
 }
 
+/// Checks, for any bytes, that scanning changes none but refused ones, and that the result does
+/// not depend on how the bytes arrive.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn check(stream: &[u8]) {
+    let scan = |piece: usize| {
+        let (mut scanner, mut bytes, mut at) = (Scanner::default(), stream.to_vec(), 0);
+        let mut lengths = [Some(0), None, Some(3)].into_iter().cycle();
+        while at < bytes.len() {
+            let end = bytes.len().min(at + piece);
+            at += scanner.scan(&mut bytes[at..end]);
+            if scanner.state == State::Waiting {
+                scanner.on_head(lengths.next().flatten());
+            }
+        }
+        bytes
+    };
+    let whole = scan(stream.len().max(1));
+    assert_eq!(whole, scan(1));
+    assert!(
+        stream.iter().zip(whole).all(|(&old, new)| old == new || is_refused(old) && new == MASK)
+    );
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

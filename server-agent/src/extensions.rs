@@ -1,0 +1,71 @@
+//! The policies and monitors that can be chosen by name.
+
+use std::process::ExitCode;
+
+use fareway_shared::config::parse;
+use fareway_shared::program::{Failure, Launch};
+
+use crate::monitor::{Cpu, Monitor};
+use crate::policy::{self, Policy};
+use crate::settings::Settings;
+
+/// A server agent with policies or monitors of your own, beside those that ship.
+///
+/// `examples/custom_policy.rs` is a whole program.
+#[derive(Default)]
+#[must_use]
+pub struct Extensions {
+    policies: Vec<(&'static str, Box<dyn Policy>)>,
+    monitors: Vec<(&'static str, Box<dyn Monitor>)>,
+}
+
+/// What the settings have chosen.
+pub(crate) struct Chosen {
+    pub(crate) policy: Box<dyn Policy>,
+    pub(crate) monitors: Vec<(&'static str, Box<dyn Monitor>)>,
+}
+
+impl Extensions {
+    /// Offers a policy as `--policy name`. It takes precedence over a shipped one of that name.
+    pub fn policy(mut self, name: &'static str, policy: impl Policy + 'static) -> Self {
+        self.policies.push((name, Box::new(policy)));
+        self
+    }
+
+    /// Offers a monitor as `--monitor name`. It takes precedence over a shipped one of that name.
+    pub fn monitor(mut self, name: &'static str, monitor: impl Monitor + 'static) -> Self {
+        self.monitors.push((name, Box::new(monitor)));
+        self
+    }
+
+    /// Runs the server agent with the process's arguments.
+    #[must_use]
+    pub fn main(self) -> ExitCode {
+        crate::run(self)
+    }
+
+    pub(crate) fn choose(mut self, launch: &Launch<Settings>) -> Result<Chosen, Failure> {
+        let settings = &launch.settings;
+        self.policies.extend(policy::built_in(settings));
+        self.monitors.push(("cpu", Box::new(Cpu::default())));
+        let policy = take(&mut self.policies, &settings.policy)
+            .map_err(|cause| launch.reject("policy", cause))?
+            .1;
+        let mut names = settings.monitor.clone();
+        names.sort();
+        names.dedup();
+        let monitors =
+            names.iter().map(|name| take(&mut self.monitors, name)).collect::<Result<_, _>>();
+        Ok(Chosen { policy, monitors: monitors.map_err(|cause| launch.reject("monitor", cause))? })
+    }
+}
+
+fn take<T>(offered: &mut Vec<(&'static str, T)>, name: &str) -> Result<(&'static str, T), String> {
+    match offered.iter().position(|(known, _)| known.eq_ignore_ascii_case(name)) {
+        Some(index) => Ok(offered.remove(index)),
+        None => Err(format!(
+            "{name:?} {}",
+            parse::not_one_of(name, offered.iter().map(|(known, _)| *known))
+        )),
+    }
+}

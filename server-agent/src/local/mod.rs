@@ -1,0 +1,93 @@
+//! Serves a request from this replica's own web servers: by the manifest, or else the backend.
+
+mod admission;
+mod mapped;
+mod versions;
+
+use fareway_shared::address::{BaseUrl, Origin};
+use fareway_shared::fields::is_replica_field;
+use fareway_shared::proxy::{Body, Client, Download, Error, Exchange, Fault, Relocation};
+use http::Response;
+use http::header::HOST;
+
+pub(crate) use self::versions::Choice;
+use crate::front::{Front, Served};
+use crate::vfs::path;
+
+/// One request on its way to being served here.
+pub(crate) struct Local<'a> {
+    pub(crate) front: &'a Front,
+    pub(crate) exchange: &'a Exchange,
+    pub(crate) client: &'a Client,
+}
+
+impl Local<'_> {
+    pub(crate) async fn serve(&self) -> Result<Served, Error> {
+        let tree = Some(self.front.agent.tree.load())
+            .filter(|tree| !tree.is_empty())
+            .map(arc_swap::Guard::into_inner);
+        if let Some(tree) = tree {
+            let path = path::resolve_dots(self.exchange.head.uri.path());
+            let mappings = tree.lookup(&path);
+            if !mappings.is_empty() {
+                return Box::pin(self.by_manifest(&path, &mappings)).await;
+            }
+        }
+        self.by_backend().await
+    }
+
+    async fn by_backend(&self) -> Result<Served, Error> {
+        let (agent, exchange) = (&self.front.agent, self.exchange);
+        let backend = agent
+            .backend
+            .as_ref()
+            .ok_or_else(|| Error::new(Fault::NotFound, "nothing is mapped at this path"))?;
+        let joined =
+            (!backend.url.prefix().is_empty()).then(|| backend.url.join(exchange.target()));
+        if joined.is_some() {
+            refuse_climbing(exchange.head.uri.path())?;
+        }
+        let target = joined.as_deref().unwrap_or(exchange.target());
+        let _admitted = admission::admit(agent, None).await?;
+        let place = agent.queue.enter();
+        let reply = self.front.upstreams.send(&backend.to, target, exchange, |_| ()).await;
+        backend.note(reply.is_ok());
+        let reply = reply?;
+        place.leave(exchange, &reply);
+        let source = agent.access_log.is_on().then(|| format!("{}{target}", backend.url.origin()));
+        Ok(Served { response: self.finish(reply.response, &backend.url, "")?, visit: None, source })
+    }
+
+    /// Readies a response from under `served`, which stands for the site's `prefix`.
+    fn finish(
+        &self,
+        mut response: Response<Download>,
+        served: &BaseUrl,
+        prefix: &str,
+    ) -> Result<Response<Body>, Error> {
+        let idle = self.front.upstreams.connector().timeouts.idle;
+        self.exchange.finish(&mut response, idle, is_replica_field)?;
+        if Relocation::concerns(response.headers())
+            && let Some(asked) = self.asked(prefix)
+        {
+            Relocation { served, asked: &asked, foreign: false }.apply(response.headers_mut());
+        }
+        Ok(response.map(Body::new))
+    }
+
+    /// The address of `prefix` as the client knows it.
+    fn asked(&self, prefix: &str) -> Option<BaseUrl> {
+        let headers = &self.exchange.head.headers;
+        let tls = self.client.is_tls()
+            || headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
+        let origin = Origin::parse(headers.get(HOST)?.to_str().ok()?, tls).ok()?;
+        format!("{origin}{prefix}").parse().ok()
+    }
+}
+
+fn refuse_climbing(rest: &str) -> Result<(), Error> {
+    if path::may_climb(rest) {
+        return Err(Error::new(Fault::BadRequest, "the path could lead out of its directory"));
+    }
+    Ok(())
+}

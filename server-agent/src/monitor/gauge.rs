@@ -1,0 +1,124 @@
+//! The response times of one physical path or one host.
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::governor::Governor;
+use super::window::Window;
+
+/// How long a typical time stands with no new sample.
+const TYPICAL_LIFE: Duration = Duration::from_secs(30);
+
+/// A response time when quiet: its mean and standard deviation, in seconds.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Baseline {
+    pub(super) mean: f64,
+    pub(super) stdev: f64,
+}
+
+impl Baseline {
+    /// The time past which a user is better off with a lighter version.
+    pub(super) fn tolerable(self) -> f64 {
+        self.mean + (2.0 * self.mean).clamp(0.05, 0.2).max(self.stdev)
+    }
+}
+
+/// One answer.
+#[derive(Clone, Copy)]
+pub(super) struct Sample {
+    pub(super) seconds: f64,
+    /// `(x − average)/stdev`, by the manifest's figures or the format's defaults.
+    pub(super) standardised: f64,
+    /// Its time over the tolerable time.
+    pub(super) ratio: f64,
+}
+
+/// A gauge's figures at one moment.
+#[derive(Clone, Copy)]
+pub(crate) struct Figures {
+    /// μ, the mean standardised time; 0 with no samples.
+    pub(crate) deviation: f64,
+    /// The geometric mean of recent times, in seconds.
+    pub(crate) typical: Option<f64>,
+    /// 1 while it has room for another request, down to 0.
+    pub(crate) throttle: f64,
+    pub(crate) answers: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Gauge {
+    pub(super) waiting: AtomicU32,
+    /// The mean size of its responses, in bytes; 0 until known.
+    size: AtomicU32,
+    learned: Mutex<Learned>,
+}
+
+#[derive(Default)]
+struct Learned {
+    window: Window,
+    governor: Governor,
+    log_typical: Option<(f64, Instant)>,
+    baseline: Baseline,
+    baseline_samples: u32,
+    answers: u64,
+}
+
+impl Gauge {
+    pub(crate) fn figures(&self, now: Instant) -> Figures {
+        let mut learned = self.learned.lock();
+        Figures {
+            deviation: learned.window.mean(now).unwrap_or(0.0),
+            typical: learned.log_typical(now).map(f64::exp),
+            throttle: learned.governor.throttle(now, self.waiting.load(Relaxed)),
+            answers: learned.answers,
+        }
+    }
+
+    pub(crate) fn size(&self) -> Option<u32> {
+        Some(self.size.load(Relaxed)).filter(|&size| size > 0)
+    }
+
+    pub(super) fn on_size(&self, bytes: u64) {
+        let bytes = u32::try_from(bytes).unwrap_or(u32::MAX);
+        self.size.store(self.size().map_or(bytes, |mean| mean - mean / 8 + bytes / 8), Relaxed);
+    }
+
+    pub(super) fn on_sample(&self, now: Instant, position: u32, sample: Sample) {
+        let mut learned = self.learned.lock();
+        let log = sample.seconds.max(1e-5).ln();
+        learned.log_typical =
+            Some((learned.log_typical(now).map_or(log, |old| old + (log - old) * 0.15), now));
+        learned.window.add(now, sample.standardised);
+        learned.governor.on_sample(now, position, sample.ratio);
+        learned.answers += 1;
+    }
+
+    /// The baseline as learned so far, after `seconds` if that was a good time to learn from.
+    pub(super) fn learn_baseline(&self, position: u32, seconds: Option<f64>) -> Baseline {
+        let Learned { baseline, baseline_samples, governor, .. } = &mut *self.learned.lock();
+        let Some(seconds) = seconds else { return *baseline };
+        let weight = match *baseline_samples {
+            0 => 1.0,
+            count if governor.is_calm(position) => f64::max(1.0 / f64::from(count + 1), 0.01),
+            // Slow even alone: in the long run, that is the new normal.
+            _ if position == 1 => 0.01,
+            _ => return *baseline,
+        };
+        let seconds =
+            if *baseline_samples == 0 { seconds } else { seconds.min(2.0 * baseline.tolerable()) };
+        let difference = seconds - baseline.mean;
+        baseline.mean += weight * difference;
+        baseline.stdev =
+            ((1.0 - weight) * (baseline.stdev.powi(2) + weight * difference.powi(2))).sqrt();
+        *baseline_samples = baseline_samples.saturating_add(1);
+        *baseline
+    }
+}
+
+impl Learned {
+    fn log_typical(&self, now: Instant) -> Option<f64> {
+        self.log_typical.filter(|(_, at)| now < *at + TYPICAL_LIFE).map(|(log, _)| log)
+    }
+}

@@ -1,0 +1,96 @@
+//! How many requests at once a path or a host can take and still answer in good time.
+//!
+//! If n requests at once take r times the tolerable time, then by Little's law n/r would take just
+//! that time. A limit under 1 means that even a lone request is too slow.
+
+use std::time::{Duration, Instant};
+
+/// The limit before anything is known, and the least that a healthy one returns to.
+const RESTING: f64 = 24.0;
+/// The weight of each sample.
+const WEIGHT: f64 = 0.2;
+/// How fast a lowered limit may grow, as a logarithm a second.
+const GROWTH: f64 = 0.25;
+/// How often a request is let through to something that is too slow for any.
+const PROBE_PERIOD: Duration = Duration::from_secs(1);
+
+pub(super) struct Governor {
+    limit: f64,
+    /// Recent means of the logarithm of time over tolerable time, and of the number at once.
+    slowness: f64,
+    concurrency: f64,
+    updated: Option<Instant>,
+}
+
+impl Default for Governor {
+    fn default() -> Self {
+        Self { limit: RESTING, slowness: -1.0, concurrency: 1.0, updated: None }
+    }
+}
+
+impl Governor {
+    /// The request at `position` took `ratio` times the tolerable time.
+    pub(super) fn on_sample(&mut self, now: Instant, position: u32, ratio: f64) {
+        // Bounded, so that one slow page among many quick ones is no overload.
+        self.slowness += (ratio.ln().clamp(-3.0, 1.5) - self.slowness) * WEIGHT;
+        self.concurrency += (f64::from(position) - self.concurrency) * WEIGHT;
+        let fitting = self.concurrency / self.slowness.exp();
+        let elapsed = self
+            .updated
+            .replace(now)
+            .map_or(0.0, |at| now.saturating_duration_since(at).as_secs_f64());
+        self.limit = if self.is_slow() {
+            self.limit.min(fitting)
+        } else {
+            (self.limit * (GROWTH * elapsed.min(60.0)).exp()).min(RESTING).max(fitting)
+        };
+    }
+
+    pub(super) fn is_slow(&self) -> bool {
+        self.slowness > 0.0
+    }
+
+    /// Whether a request at `position` meets no queue to speak of.
+    pub(super) fn is_calm(&self, position: u32) -> bool {
+        !self.is_slow() && f64::from(position) <= (self.limit / 4.0).max(1.0)
+    }
+
+    /// With `waiting` requests out: 1 while there is room for another, falling to 0 at half as
+    /// many again as the limit.
+    pub(super) fn throttle(&self, now: Instant, waiting: u32) -> f64 {
+        if waiting == 0 && self.updated.is_none_or(|at| now > at + PROBE_PERIOD) {
+            return 1.0;
+        }
+        (3.0 - 2.0 * f64::from(waiting + 1) / self.limit).clamp(0.0, 1.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_limit_settles_where_the_queue_is_just_tolerable() {
+        let (mut governor, start) = (Governor::default(), Instant::now());
+        // Ten at once take the tolerable time.
+        for step in 0..400 {
+            let now = start + Duration::from_millis(25 * step);
+            let position = (1..).find(|&waiting| governor.throttle(now, waiting) < 1.0).unwrap();
+            governor.on_sample(now, position, f64::from(position.max(4)) / 10.0);
+        }
+        assert!((9.0..12.0).contains(&governor.limit), "{}", governor.limit);
+    }
+
+    #[test]
+    fn what_is_always_slow_gets_only_probes_until_it_recovers() {
+        let (mut governor, now) = (Governor::default(), Instant::now());
+        (0..10).for_each(|_| governor.on_sample(now, 1, 5.0));
+        let later = now + 2 * PROBE_PERIOD;
+        assert_eq!(
+            [(now, 0), (later, 1), (later, 0)].map(|(at, n)| governor.throttle(at, n)),
+            [0.0, 0.0, 1.0]
+        );
+        (0..3).for_each(|_| governor.on_sample(later, 1, 0.1));
+        assert_eq!(governor.throttle(later, 0), 1.0);
+    }
+}

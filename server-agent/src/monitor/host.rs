@@ -1,0 +1,124 @@
+//! The hosts that a manifest names, and one request's visit to a physical path on one.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use fareway_shared::address::Origin;
+use fareway_shared::proxy::Destination;
+use parking_lot::Mutex;
+
+use super::gauge::{Baseline, Gauge, Sample};
+use crate::vfs::Physical;
+
+/// How long a host that could not be reached is tried last.
+const SHUNNED_FOR: Duration = Duration::from_secs(1);
+/// The format's default `average` and `stdev`, and the least `stdev` that is divided by, in ms.
+const USUAL_AVERAGE: f64 = 5.0;
+const USUAL_STDEV: f64 = 1.0;
+const LEAST_STDEV: f64 = 0.01;
+
+pub(crate) struct Host {
+    pub(crate) name: String,
+    pub(crate) to: Destination,
+    pub(crate) gauge: Gauge,
+    /// Requests from their sending to the end of their bodies.
+    connections: AtomicU32,
+    /// Bytes received from it, with older ones counting for less.
+    recent_bytes: AtomicU64,
+    failed: Mutex<Option<Instant>>,
+}
+
+impl Host {
+    pub(crate) fn new(origin: &Origin) -> Self {
+        let (gauge, connections, recent_bytes, failed) = Default::default();
+        Self {
+            name: origin.authority(),
+            to: Destination::anywhere(origin.clone()),
+            gauge,
+            connections,
+            recent_bytes,
+            failed,
+        }
+    }
+
+    pub(crate) fn connections(&self) -> u32 {
+        self.connections.load(Relaxed)
+    }
+
+    /// About the last second's worth.
+    pub(crate) fn recent_bytes(&self) -> u64 {
+        self.recent_bytes.load(Relaxed)
+    }
+
+    pub(crate) fn on_tick(&self, elapsed: f64) {
+        let faded = (self.recent_bytes() as f64 * super::weight(elapsed, 1.0)) as u64;
+        self.recent_bytes.fetch_sub(faded, Relaxed);
+    }
+
+    pub(crate) fn is_shunned(&self, now: Instant) -> bool {
+        self.failed.lock().is_some_and(|at| now < at + SHUNNED_FOR)
+    }
+
+    pub(crate) fn shun(&self) {
+        *self.failed.lock() = Some(Instant::now());
+    }
+}
+
+/// Counts as an active connection to a host until it is dropped.
+pub(crate) struct Visit {
+    host: Arc<Host>,
+    gauge: Arc<Gauge>,
+    /// Its place among those waiting for the path and for the host, until it is answered.
+    positions: Option<(u32, u32)>,
+}
+
+impl Visit {
+    pub(crate) fn start(physical: &Physical) -> Self {
+        let (host, gauge) = (physical.host.clone(), physical.gauge.clone());
+        host.connections.fetch_add(1, Relaxed);
+        let positions =
+            (gauge.waiting.fetch_add(1, Relaxed) + 1, host.gauge.waiting.fetch_add(1, Relaxed) + 1);
+        Self { host, gauge, positions: Some(positions) }
+    }
+
+    /// Records the time to a response's head. `None` is a failure, which counts as a slow answer.
+    pub(crate) fn on_answer(&mut self, physical: &Physical, now: Instant, seconds: Option<f64>) {
+        let Some((on_path, on_host)) = self.stop_waiting() else { return };
+        let entry = &physical.entry;
+        let (average, stdev) =
+            (entry.average.unwrap_or(USUAL_AVERAGE), entry.stdev.unwrap_or(USUAL_STDEV));
+        let baseline = match entry.average {
+            Some(_) => Baseline { mean: average / 1e3, stdev: stdev / 1e3 },
+            None => self.gauge.learn_baseline(on_path, seconds),
+        };
+        let seconds = seconds.unwrap_or(4.0 * baseline.tolerable());
+        let standardised = (seconds * 1e3 - average) / stdev.max(LEAST_STDEV);
+        let sample = Sample { seconds, standardised, ratio: seconds / baseline.tolerable() };
+        self.gauge.on_sample(now, on_path, sample);
+        self.host.gauge.on_sample(now, on_host, sample);
+    }
+
+    /// Ends the wait with an answer whose time says nothing.
+    pub(crate) fn stop_waiting(&mut self) -> Option<(u32, u32)> {
+        let positions = self.positions.take()?;
+        self.gauge.waiting.fetch_sub(1, Relaxed);
+        self.host.gauge.waiting.fetch_sub(1, Relaxed);
+        Some(positions)
+    }
+
+    pub(crate) fn on_bytes(&self, bytes: u64) {
+        self.host.recent_bytes.fetch_add(bytes, Relaxed);
+    }
+
+    pub(crate) fn on_size(&self, bytes: u64) {
+        self.gauge.on_size(bytes);
+    }
+}
+
+impl Drop for Visit {
+    fn drop(&mut self) {
+        self.stop_waiting();
+        self.host.connections.fetch_sub(1, Relaxed);
+    }
+}

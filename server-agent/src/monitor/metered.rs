@@ -1,0 +1,119 @@
+//! A response's body, counted as it goes and paced when the link is full.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Instant;
+
+use bytes::Bytes;
+use fareway_shared::proxy::{Body, Error};
+use http::Response;
+use hyper::body::{Frame, SizeHint};
+use tokio::time::{Sleep, sleep};
+
+use super::Visit;
+use super::link::UNPACED_BYTES;
+use crate::agent::Agent;
+
+/// A status line and the fields that hyper adds.
+const HEAD_OVERHEAD: usize = 80;
+
+pub(crate) struct Metered {
+    body: Body,
+    agent: Arc<Agent>,
+    routed: bool,
+    visit: Option<Visit>,
+    /// Whether responses of this kind wait for the link, so that its size is worth learning.
+    is_content: bool,
+    head_bytes: u64,
+    sent: u64,
+    /// Taken from `body` and not yet sent.
+    held: Bytes,
+    /// The wait of the first slice of `held`, which has been charged, and that slice's length.
+    turn: Option<(Pin<Box<Sleep>>, usize)>,
+}
+
+impl Metered {
+    pub(crate) fn wrap(
+        response: Response<Body>,
+        agent: &Arc<Agent>,
+        routed: bool,
+        visit: Option<Visit>,
+    ) -> Response<Body> {
+        let mut head_bytes = 0;
+        if let Some(link) = &agent.link {
+            let fields = response
+                .headers()
+                .iter()
+                .map(|(name, value)| name.as_str().len() + value.len() + 4);
+            head_bytes = (HEAD_OVERHEAD + fields.sum::<usize>()) as u64;
+            link.lock().charge(Instant::now(), head_bytes as f64);
+        }
+        let (agent, is_content) = (agent.clone(), response.status().is_success());
+        let (sent, held, turn) = Default::default();
+        response.map(|body| {
+            Body::new(Self { body, agent, routed, visit, is_content, head_bytes, sent, held, turn })
+        })
+    }
+
+    /// How many of the held bytes may go now.
+    fn poll_allowed(&mut self, cx: &mut Context<'_>) -> Poll<usize> {
+        let Some(link) = &self.agent.link else { return Poll::Ready(self.held.len()) };
+        if self.turn.is_none() {
+            let mut link = link.lock();
+            let unpaced = UNPACED_BYTES.saturating_sub(self.sent) as usize;
+            let length = self.held.len().min(if unpaced > 0 { unpaced } else { link.slice() });
+            let wait = link.charge(Instant::now(), length as f64);
+            if unpaced > 0 || wait.is_zero() {
+                return Poll::Ready(length);
+            }
+            self.turn = Some((Box::pin(sleep(wait)), length));
+        }
+        if let Some((wait, _)) = &mut self.turn {
+            ready!(wait.as_mut().poll(cx));
+        }
+        Poll::Ready(self.turn.take().map_or(0, |(_, length)| length))
+    }
+}
+
+impl hyper::body::Body for Metered {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        if self.held.is_empty() {
+            match ready!(Pin::new(&mut self.body).poll_frame(cx)?).map(Frame::into_data) {
+                Some(Ok(data)) => self.held = data,
+                other => return Poll::Ready(other.and_then(Result::err).map(Ok)),
+            }
+        }
+        let length = ready!(self.poll_allowed(cx));
+        self.sent += length as u64;
+        self.agent.meter.count_bytes(self.routed, length as u64);
+        self.visit.iter().for_each(|visit| visit.on_bytes(length as u64));
+        Poll::Ready(Some(Ok(Frame::data(self.held.split_to(length)))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.held.is_empty() && self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let left = self.body.size_hint().exact();
+        left.map_or_else(SizeHint::default, |left| {
+            SizeHint::with_exact(left + self.held.len() as u64)
+        })
+    }
+}
+
+impl Drop for Metered {
+    fn drop(&mut self) {
+        if let (Some(link), true) = (&self.agent.link, self.is_content) {
+            link.lock().on_size(self.head_bytes + self.sent);
+            self.visit.iter().for_each(|visit| visit.on_size(self.head_bytes + self.sent));
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! A replica that lightens or refuses answers faster, which would draw yet more clients to it.
+//! So its advertised price rises for as long as it does, until clients that can go elsewhere have.
+
+/// The most that the price is multiplied by: enough to outweigh any likely distance.
+const MOST: f64 = 300.0;
+/// Changes of its logarithm in a second: with a few requests degraded, with all, and with none.
+const RISE: (f64, f64) = (0.5, 3.0);
+const FALL: f64 = 0.2;
+
+#[derive(Default)]
+pub(crate) struct Surcharge {
+    log: f64,
+    /// Seconds since there last was a request.
+    unjudged: f64,
+    /// The totals of requests, and of degraded ones, at the last tick.
+    counted: (u64, u64),
+}
+
+impl Surcharge {
+    /// Takes the totals so far, and returns the factor.
+    pub(crate) fn on_tick(&mut self, elapsed: f64, requests: u64, degraded: u64) -> f64 {
+        let before = std::mem::replace(&mut self.counted, (requests, degraded));
+        let (requests, degraded) = ((requests - before.0) as f64, (degraded - before.1) as f64);
+        self.unjudged += elapsed;
+        if degraded > 0.0 {
+            // At a low rate, each request speaks for the ticks that had none.
+            let share = (degraded / requests.max(1.0)).min(1.0);
+            self.log += self.unjudged.min(0.5) * (RISE.0 + (RISE.1 - RISE.0) * share);
+        } else {
+            self.log -= elapsed * FALL;
+        }
+        if requests + degraded > 0.0 {
+            self.unjudged = 0.0;
+        }
+        self.log = self.log.clamp(0.0, MOST.ln());
+        self.log.exp()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_rises_quickly_to_a_bound_and_returns_to_one() {
+        let mut surcharge = Surcharge::default();
+        let rising: Vec<f64> = (1..=100).map(|n| surcharge.on_tick(0.1, 10 * n, 10 * n)).collect();
+        assert!(rising[9] > 20.0 && (rising[99] - MOST).abs() < 1e-6);
+        let falling: Vec<f64> = (1..=300).map(|n| surcharge.on_tick(0.1, 1000 + n, 1000)).collect();
+        assert!(falling[9] > 200.0 && falling[299] == 1.0);
+    }
+}

@@ -1,0 +1,112 @@
+//! What must hold for any input. Seeded property tests and the fuzz targets both check these.
+
+use http::{HeaderMap, HeaderValue};
+
+use crate::address::BaseUrl;
+use crate::fields::{self, LoadHint, ReplicaList};
+use crate::proxy::Relocation;
+use crate::{text, units};
+
+/// The request scanner changes only what it should.
+pub fn request_stream(bytes: &[u8]) {
+    crate::proxy::inbound::scanner::check(bytes);
+}
+
+/// Whatever is read from a field, a URL or a quantity is within bounds, and reads the same when
+/// written again.
+pub fn field_value(bytes: &[u8]) {
+    let Ok(value) = HeaderValue::from_bytes(bytes) else { return };
+    let names = ["replica-addresses", "replica-discount", "replica-load", "location", "set-cookie"];
+    let mut headers: HeaderMap = names
+        .into_iter()
+        .map(|name| (http::HeaderName::from_static(name), value.clone()))
+        .collect();
+    headers.insert(fields::REPLICA_DATE, fields::ListDate(1).field());
+    if let Some(list) = ReplicaList::read(&headers) {
+        headers.extend(list.fields());
+        assert_eq!(ReplicaList::read(&headers), Some(list));
+    }
+    assert!(
+        fields::read_discount(&headers)
+            .is_none_or(|discount| fields::DISCOUNTS.contains(&discount))
+    );
+    assert!(
+        LoadHint::read(&headers).is_none_or(|hint| hint.service > 0.0 && hint.slots != Some(0))
+    );
+
+    let Ok(text) = text::decode(bytes, None) else { return };
+    assert!(units::rate(&text).is_none_or(|rate| rate.is_finite() && rate >= 0.0));
+    units::duration(&text);
+    if let Ok(url) = text.parse::<BaseUrl>() {
+        assert_eq!(url.to_string().parse(), Ok(url.clone()));
+        assert!(url.join("/x").parse::<http::uri::PathAndQuery>().is_ok(), "{url}");
+        Relocation { served: &url, asked: &url, foreign: true }.apply(&mut headers);
+    }
+}
+
+/// Any sequence of `parts`, which finds a parser's corners sooner than random bytes do.
+#[cfg(test)]
+fn assembled(parts: &'static [&str]) -> impl proptest::strategy::Strategy<Value = String> {
+    use proptest::prelude::*;
+    prop::collection::vec(prop::sample::select(parts), 0..16).prop_map(|parts| parts.concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::pricing::{self, Account, BOUND};
+    use crate::routing::Rule;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn request_streams(stream in assembled(&["GET /", "\"", "é", " ", "#", "\r\n", "\n", "\r\n\r\n", "0", "3", "fffffffffffffffff"])) {
+            request_stream(stream.as_bytes());
+        }
+
+        #[test]
+        fn field_values(
+            start in prop::sample::select(&["http://a", "\"http://a", "https://[::1]", "spent=1, service=", "1"][..]),
+            rest in assembled(&["\"", ", ", ".", ":", "/", "0", "9", "é", "%", "\\", ";rescuer", "e9", "kB/s", " ", "{"]),
+        ) {
+            field_value((start.to_owned() + &rest).as_bytes());
+        }
+
+        #[test]
+        fn chances_add_up_respect_the_floor_and_favour_the_cheap(
+            costs in prop::collection::vec(prop::option::weighted(0.8, -20.0..20.0f64), 1..40),
+            k in 0.0..100.0,
+            min_probability in prop::option::of(0.0..0.6),
+        ) {
+            let rule = Rule { k, min_probability, ..Rule::default() };
+            let chances = rule.probabilities(&costs);
+            let live: Vec<(f64, f64)> = costs.iter().zip(&chances).filter_map(|(cost, p)| Some(((*cost)?, *p))).collect();
+            prop_assert!((chances.iter().sum::<f64>() - f64::from(!live.is_empty())).abs() < 1e-9);
+            for (cost, chance) in &live {
+                prop_assert!(*chance >= rule.floor(live.len()));
+                prop_assert!(live.iter().all(|(other, theirs)| cost > other || chance >= theirs));
+            }
+        }
+
+        #[test]
+        fn prices_stay_bounded_and_centred_under_any_load(
+            rounds in prop::collection::vec(prop::array::uniform4((0.0..1e6, 0.0..1e3, 0.0..5.0)), 1..40),
+            theta in 0.001..10.0,
+        ) {
+            let mut accounts = [Account::default(); 4];
+            for round in rounds {
+                for (account, (routed, plain, goal)) in accounts.iter_mut().zip(round) {
+                    *account = Account { routed, plain, goal, ..*account };
+                }
+                pricing::toward_shares(&mut accounts, theta);
+                let logs = accounts.map(|account| account.price.discount().ln());
+                prop_assert!(logs.iter().all(|log| log.abs() <= BOUND.ln() + 1e-9));
+                prop_assert!(logs.iter().sum::<f64>().abs() < 1e-6, "{:?}", logs);
+            }
+        }
+    }
+}

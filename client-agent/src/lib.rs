@@ -9,6 +9,9 @@ mod access;
 mod directory;
 mod discovery;
 mod fetch;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod invariants;
 mod mirrors;
 mod pac;
 mod pins;

@@ -61,6 +61,12 @@ impl Client {
         self.send("GET", target, &[], "").await
     }
 
+    /// As `get`, but free to outlive this borrow.
+    pub fn fetch(&self, target: &str) -> impl Future<Output = Answer> + use<> {
+        let (client, target) = (self.clone(), target.to_owned());
+        async move { client.get(&target).await }
+    }
+
     pub async fn get_with(&self, target: &str, fields: &[(&str, &str)]) -> Answer {
         self.send("GET", target, fields, "").await
     }

@@ -10,6 +10,8 @@ mod nginx;
 mod origin;
 mod process;
 pub mod raw;
+mod tls;
+pub mod versions;
 
 use std::time::{Duration, Instant};
 
@@ -18,6 +20,7 @@ pub use cluster::{Port, Replica, client_agent, fixed_pool, manager, mirrors, ser
 pub use nginx::Nginx;
 pub use origin::{Origin, Seen, Service, page};
 pub use process::{Process, Program, command, run};
+pub use tls::Authority;
 
 /// How long anything that must happen is waited for. Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(40);

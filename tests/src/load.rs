@@ -58,6 +58,11 @@ impl Tally {
         self.fraction(|sample| sample.origin == address)
     }
 
+    /// The size of all bodies together.
+    pub fn bytes(&self) -> usize {
+        self.0.iter().map(|sample| sample.bytes).sum()
+    }
+
     pub fn failures(&self) -> Vec<&Sample> {
         self.0.iter().filter(|sample| sample.status != 200).collect()
     }
@@ -127,6 +132,7 @@ pub async fn open_loop<F: Future<Output = Answer> + Send + 'static>(
         let answer = request(number);
         requests.spawn(async move { Sample::new(start, due, &answer.await) });
     }
+    sleep_until(start + duration.min(LONGEST)).await;
     Tally(requests.join_all().await)
 }
 

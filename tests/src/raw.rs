@@ -19,6 +19,21 @@ impl Wire {
         Self::new(TcpStream::connect(address).await.unwrap())
     }
 
+    /// A tunnel to `target` through the proxy at `address`, and the status that CONNECT got.
+    pub async fn tunnel(address: SocketAddr, target: impl std::fmt::Display) -> (Self, u16) {
+        let mut wire = Self::connect(address).await;
+        wire.send(format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n")).await;
+        let status = status(&wire.head().await);
+        (wire, status)
+    }
+
+    /// The status that one request gets from `address`.
+    pub async fn status_of(address: SocketAddr, request: impl AsRef<[u8]>) -> u16 {
+        let mut wire = Self::connect(address).await;
+        wire.send(request).await;
+        status(&wire.head().await)
+    }
+
     fn new(socket: TcpStream) -> Self {
         socket.set_nodelay(true).unwrap();
         Self { socket, unread: Vec::new() }
@@ -110,6 +125,13 @@ pub fn status(head: &str) -> u16 {
 pub fn ok(body: impl AsRef<[u8]>) -> Vec<u8> {
     let body = body.as_ref();
     [format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", body.len()).as_bytes(), body].concat()
+}
+
+/// Answers each request with its own head.
+pub async fn echo_heads(mut wire: Wire) {
+    while let Some(head) = wire.through("\r\n\r\n").await {
+        wire.send(ok(head)).await;
+    }
 }
 
 /// A server that runs a script on each connection that brings any bytes.

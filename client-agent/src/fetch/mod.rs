@@ -2,7 +2,7 @@
 
 mod errand;
 mod leg;
-mod resume;
+pub(crate) mod resume;
 mod transfer;
 
 use std::sync::Arc;

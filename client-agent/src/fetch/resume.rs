@@ -28,7 +28,7 @@ const SETTLED: Duration = Duration::from_secs(60);
 
 /// What identifies the body being downloaded.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Identity {
+pub(crate) struct Identity {
     validator: (HeaderName, HeaderValue),
     encoding: Option<HeaderValue>,
     /// The offsets in the whole file of the body's first byte and, if known, of its last.
@@ -39,7 +39,7 @@ pub(super) struct Identity {
 
 impl Identity {
     /// `None` if nothing could show another replica's bytes to be the same.
-    pub(super) fn of(head: &Parts, length: Option<u64>) -> Option<Self> {
+    pub(crate) fn of(head: &Parts, length: Option<u64>) -> Option<Self> {
         let headers = &head.headers;
         let time = |name| httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok();
         let name = match headers.get(ETAG) {

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use fareway_shared::signals::Signals;
-use fareway_tests::load::Traffic;
+use fareway_tests::load::{Traffic, open_loop};
+use fareway_tests::versions::{SIZES, VersionedSite};
 use fareway_tests::{Client, Port, Program, Replica, Service, client_agent, manager, ms};
 use tokio::time::sleep;
 
@@ -62,6 +63,8 @@ async fn demo() {
     println!("\n{} requests, {} failed.", tally.0.len(), tally.failures().len());
     tally.assert_no_failure();
 
+    lighten().await;
+
     println!("\nTry it, or set a browser's HTTP proxy to {}:", proxy.address);
     println!("  curl --noproxy '' --proxy {} {site}", proxy.url());
     if std::io::IsTerminal::is_terminal(&std::io::stdin()) {
@@ -96,5 +99,26 @@ async fn show(
             );
         }
         println!("{row}{:>8}", tally.failures().len());
+    }
+}
+
+async fn lighten() {
+    println!(
+        "\n3. Another site has a page in 40, 10 and 1 kB versions and a 1 MB/s link. A crowd comes and goes.\n"
+    );
+    println!(
+        "{:>12}{:>12}{:>8}{:>8}{:>8}{:>8}",
+        "requests/s", "output", "40 kB", "10 kB", "1 kB", "failed"
+    );
+    let site =
+        VersionedSite::start(Port::reserve(), Service::default(), "--bandwidth-cap 1MB/s").await;
+    for (second, rate) in
+        (0..).zip([8.0, 8.0, 200.0, 200.0, 200.0, 200.0, 8.0, 8.0, 8.0, 8.0, 8.0, 8.0])
+    {
+        let tally = open_loop(rate, ms(1000), second, |_| site.fetch()).await;
+        let mix = SIZES
+            .map(|size| format!("{:>7.0}%", tally.fraction(|sample| sample.bytes == size) * 100.0));
+        let output = format!("{} kB/s", tally.bytes() / 1000);
+        println!("{:>12}{output:>12}{}{:>8}", tally.0.len(), mix.concat(), tally.failures().len());
     }
 }

@@ -1,8 +1,25 @@
 //! The programs with real clients and servers from Debian. A missing program fails the test.
 
+mod browser;
 mod curl;
+mod packages;
 
 use std::process::Command;
+
+use fareway_tests::{Nginx, Program, server_agent};
+
+/// nginx behind a server agent.
+struct Server {
+    nginx: Nginx,
+    agent: Program,
+}
+
+impl Server {
+    async fn start(directives: &str, arguments: &str) -> Self {
+        let nginx = Nginx::start(directives).await;
+        Self { agent: server_agent(&format!("--backend {} {arguments}", nginx.url())).await, nginx }
+    }
+}
 
 /// Runs a program that must succeed, with no proxy but those in its arguments, and returns what
 /// it printed. Arguments are split at spaces.

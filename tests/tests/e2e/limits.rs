@@ -1,0 +1,82 @@
+//! What happens past each limit.
+
+use fareway_tests::raw::{Wire, echo_heads, status};
+use fareway_tests::{Client, Origin, Service, client_agent, page, until};
+use futures_util::future::join_all;
+
+use crate::fidelity::{Chain, request};
+
+#[tokio::test]
+async fn an_oversized_head_is_refused() {
+    let chain = Chain::to(echo_heads).await;
+    for address in [chain.proxy.address, chain.agent.address] {
+        for fields in [format!("X: {}\r\n", "a".repeat(200_000)), "X: a\r\n".repeat(600)] {
+            assert_eq!(Wire::status_of(address, request("GET", "/", &fields)).await, 431);
+        }
+        assert_eq!(Wire::status_of(address, request("GET", &"/a".repeat(40_000), "")).await, 414);
+    }
+}
+
+#[tokio::test]
+async fn a_silent_or_dripping_client_is_dropped() {
+    let proxy = client_agent("--idle-timeout 300ms").await;
+    assert_eq!(Wire::connect(proxy.address).await.rest().await.0, b"");
+    let mut dripping = Wire::connect(proxy.address).await;
+    dripping.send("GET / HTTP/1.1\r\nX: ").await;
+    until("it is cut off", async || !dripping.send("a").await).await;
+}
+
+#[tokio::test]
+async fn one_connection_too_many_is_told_so() {
+    let proxy = client_agent("--max-connections 3").await;
+    let held = join_all((0..3).map(|_| Wire::connect(proxy.address))).await;
+    let (head, body) = Wire::connect(proxy.address).await.message().await;
+    assert!(status(&head) == 503 && String::from_utf8(body).unwrap().contains("--max-connections"));
+    drop(held);
+    until("there is room again", async || Client::of(&proxy).get("/healthz").await.status == 200)
+        .await;
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn running_out_of_file_descriptors_is_survived() {
+    use rustix::process::{Pid, Resource, Rlimit, prlimit};
+
+    let (origin, proxy) = (Origin::start(Service::default()).await, client_agent("").await);
+    prlimit(
+        Pid::from_raw(proxy.id() as i32),
+        Resource::Nofile,
+        Rlimit { current: Some(40), maximum: Some(40) },
+    )
+    .unwrap();
+    let held = join_all((0..60).map(|_| Wire::connect(proxy.address))).await;
+    proxy.logs("cannot accept connections for now").await;
+    drop(held);
+    until("it serves again", async || Client::of(&proxy).get(&origin.url()).await.status == 200)
+        .await;
+}
+
+#[tokio::test]
+async fn the_sites_unused_for_longest_are_forgotten() {
+    let listing = Service::default().answering(|request| {
+        let mut response = page(200, "");
+        let own = format!("\"http://{}\"", request.headers()["host"].to_str().unwrap());
+        response.headers_mut().insert("replica-addresses", own.parse().unwrap());
+        response
+            .headers_mut()
+            .insert("replica-date", "Mon, 01 Jan 2024 00:00:00 GMT".parse().unwrap());
+        response
+    });
+    let (sites, proxy) = (
+        join_all((0..3).map(|_| Origin::start(listing.clone()))).await,
+        client_agent("--max-sites 2").await,
+    );
+    for index in [0, 1, 0, 2] {
+        Client::of(&proxy).get(&sites[index].url()).await;
+    }
+    let known = proxy.status().await["sites"].to_string();
+    assert_eq!(
+        sites.iter().map(|site| known.contains(&site.url())).collect::<Vec<_>>(),
+        [true, false, true]
+    );
+}

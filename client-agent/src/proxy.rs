@@ -133,7 +133,7 @@ impl Proxy {
     }
 
     async fn pass_through(
-        &self,
+        self: Arc<Self>,
         to: Destination,
         mut exchange: Exchange,
     ) -> Result<Response<Body>, Error> {
@@ -147,11 +147,16 @@ impl Proxy {
             directory.on_own_answer(&to.origin, reply.scope, &reply.response);
             let has_session = exchange.head.headers.contains_key(COOKIE)
                 || reply.response.headers().contains_key(SET_COOKIE);
-            if let Some(site) =
-                directory.find(&to.origin, exchange.target()).filter(|_| has_session)
-            {
+            match directory.find(&to.origin, exchange.target()) {
+                // It had no room for the request, but has said who may have.
+                Some(site)
+                    if Fault::reported_unsent(&reply.response) && exchange.may_repeat(true) =>
+                {
+                    return fetch::fetch(self, site, exchange).await;
+                }
                 // Should the site be sticky, its session has begun at its own address.
-                site.pin(Pin::Session, &site.logical_address());
+                Some(site) if has_session => site.pin(Pin::Session, &site.logical_address()),
+                _ => {}
             }
         }
         exchange.finish(&mut reply.response, self.idle_timeout(), is_replica_field)?;

@@ -134,7 +134,8 @@ where
             return;
         };
         let is_pinned = self.stall == PINNED_STALL;
-        if !late.is_stalled(self.stall) && (is_pinned || !late.site.spend_hedge()) {
+        let is_affordable = || !is_pinned && late.is_worth_hedging() && late.site.spend_hedge();
+        if !late.is_stalled(self.stall) && !is_affordable() {
             self.deadline = Some(Instant::now() + self.stall / 3);
         } else if let Some(flight) = self.another().filter(|flight| flight.was_live) {
             self.launch(flight);

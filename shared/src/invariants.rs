@@ -102,7 +102,7 @@ mod tests {
                 for (account, (routed, plain, goal)) in accounts.iter_mut().zip(round) {
                     *account = Account { routed, plain, goal, ..*account };
                 }
-                pricing::toward_shares(&mut accounts, theta);
+                pricing::toward_shares(&mut accounts, 1000, theta);
                 let logs = accounts.map(|account| account.price.discount().ln());
                 prop_assert!(logs.iter().all(|log| log.abs() <= BOUND.ln() + 1e-9));
                 prop_assert!(logs.iter().sum::<f64>().abs() < 1e-6, "{:?}", logs);

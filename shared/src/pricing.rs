@@ -7,14 +7,18 @@
 /// No price goes beyond this factor from 1, either way.
 pub const BOUND: f64 = 100.0;
 /// The least part of θ that a swinging price is damped to.
-const LEAST_GAIN: f64 = 0.05;
+const LEAST_GAIN: f64 = 0.02;
 
 /// One replica's discount factor, with what its iteration remembers.
 #[derive(Clone, Copy, Debug)]
 pub struct Price {
     log: f64,
     gain: f64,
-    last_error: f64,
+    /// The error furthest from 0 since its sign last changed, and the rounds since then.
+    peak: f64,
+    run: f64,
+    /// About how many rounds the sign has held of late.
+    usual_run: f64,
     /// The logarithm and the share when the share last gave way to a rising price.
     gave_way: Option<(f64, f64)>,
 }
@@ -29,7 +33,7 @@ impl Price {
     /// Starts from `discount`, brought within bounds.
     pub fn new(discount: f64) -> Self {
         let log = if discount > 0.0 { discount.clamp(1.0 / BOUND, BOUND).ln() } else { 0.0 };
-        Self { log, gain: 1.0, last_error: 0.0, gave_way: None }
+        Self { log, gain: 1.0, peak: 0.0, run: 0.0, usual_run: 0.0, gave_way: None }
     }
 
     /// w.
@@ -37,12 +41,35 @@ impl Price {
         self.log.exp()
     }
 
-    /// One step for an excess of `error` (−1 to 1) over the target.
-    pub fn step(&mut self, error: f64, theta: f64) {
-        let overshot = error * self.last_error < 0.0;
-        self.gain = (self.gain * if overshot { 0.5 } else { 1.6 }).clamp(LEAST_GAIN, 1.0);
-        self.last_error = error;
-        self.shift(theta * self.gain * error.clamp(-1.0, 1.0));
+    /// One step for an excess of `error` (−1 to 1) over the target, of which about `noise` may be
+    /// chance.
+    pub fn step(&mut self, error: f64, noise: f64, theta: f64) {
+        if error * self.peak < 0.0 {
+            if self.peak.abs() > 3.0 * noise + 0.02 {
+                self.gain = (self.gain * 0.5).max(LEAST_GAIN);
+                self.usual_run = self.run;
+            } else {
+                self.gain = (self.gain * 1.02).min(1.0);
+            }
+            (self.peak, self.run) = (0.0, 0.0);
+        }
+        self.run += 1.0;
+        self.peak = if error.abs() > self.peak.abs() { error } else { self.peak };
+        // Longer than any swing: the load has changed, and the price must catch up.
+        if self.run > 3.0 * self.usual_run + 2.0 && error.abs() > noise + 0.01 {
+            self.gain = (self.gain * 1.2).min(1.0);
+        }
+        let believed = error.powi(2) / (error.powi(2) + (2.0 * noise).powi(2) + 1e-12);
+        self.shift(theta * self.gain * believed.max(0.2) * error.clamp(-1.0, 1.0));
+    }
+
+    /// One step for a load that is `excess` over its ceiling, as a part of it. Under the ceiling
+    /// the price falls, but no further than 1.
+    pub fn step_above_one(&mut self, excess: f64, theta: f64) {
+        self.step(excess, 0.0, theta);
+        if self.log <= 0.0 {
+            *self = Self::default();
+        }
     }
 
     /// Moves the price toward 1, keeping the fraction `kept` of its logarithm.
@@ -90,7 +117,8 @@ pub fn is_enough(requests: u64, replicas: usize) -> bool {
 }
 
 /// Moves prices so that shares of all load approach the targets, as far as routed load allows.
-pub fn toward_shares(accounts: &mut [Account], theta: f64) {
+/// The loads were measured on so many routed `requests`.
+pub fn toward_shares(accounts: &mut [Account], requests: u64, theta: f64) {
     let sum = |of: &dyn Fn(&Account) -> f64| accounts.iter().map(of).sum::<f64>();
     let (routed, all, goals) = (sum(&|a| a.routed), sum(&|a| a.routed + a.plain), sum(&|a| a.goal));
     if routed <= 0.0 || goals <= 0.0 {
@@ -112,7 +140,9 @@ pub fn toward_shares(accounts: &mut [Account], theta: f64) {
     // Shares shrink as a pool grows, and a price would take ever longer to move.
     let pace = (free.len() as f64 / 3.0).max(1.0);
     for account in &mut free {
-        account.price.step(pace * (account.routed / routed - room(account) / rooms), theta);
+        let target = room(account) / rooms;
+        let noise = ((target * (1.0 - target)).max(0.0) / requests.max(1) as f64).sqrt();
+        account.price.step(pace * (account.routed / routed - target), pace * noise, theta);
     }
     recentre(accounts);
 }
@@ -141,8 +171,7 @@ pub fn under_ceiling(accounts: &mut [Account], theta: f64) {
         if price.log < 0.0 {
             price.ease(0.8);
         } else if error < 0.0 || *routed > 0.05 * *plain {
-            price.step(error, theta);
-            price.log = price.log.max(0.0);
+            price.step_above_one(error, theta);
         }
     }
 }
@@ -163,7 +192,7 @@ mod tests {
                 .iter_mut()
                 .zip(shares)
                 .for_each(|(account, share)| account.routed = share * 100.0);
-            toward_shares(&mut accounts, 0.5);
+            toward_shares(&mut accounts, 10_000, 0.5);
         }
         accounts
     }

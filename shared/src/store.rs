@@ -74,6 +74,11 @@ impl Store {
         fs::rename(&self.path, &free).map(|()| free)
     }
 
+    /// Whether saving has any effect.
+    pub fn is_writable(&self) -> bool {
+        self.writable
+    }
+
     /// Replaces the file's content off the runtime's thread. A failure is logged, and reported
     /// so that the caller can try again later.
     pub async fn save<T: Serialize + Send + 'static>(&self, content: T) -> bool {

@@ -135,7 +135,8 @@ impl Errand {
                 if unsent && status != 503 { Failure::Unreachable } else { Failure::ErrorStatus };
             return (self.after_failure(unsent), Outcome::Failed(cause));
         }
-        let is_fresh = !fields::is_from_cache(headers);
+        // A rescuer is a cache, but states its own price afresh with each response.
+        let is_fresh = flight.replica.rescuer || !fields::is_from_cache(headers);
         let mut answer = Answer {
             // An upload's time is the client's as much as the replica's.
             seconds: (!self.exchange.has_body()).then_some(waited.as_secs_f64()),
@@ -146,7 +147,7 @@ impl Errand {
             answer.seconds = Some(waited.as_secs_f64().min(hint.spent + hint.service));
         }
         let lacks_file = matches!(status, 403 | 404 | 410) && is_mirror || status == 421;
-        if lacks_file && self.want.only_reads && !flight.is_held {
+        if lacks_file && self.want.only_reads && (!flight.is_held || flight.replica.rescuer) {
             return (Verdict::Missing, Outcome::Answered(answer));
         }
         (Verdict::Good, Outcome::Answered(answer))

@@ -42,6 +42,12 @@ impl Ticket {
         self.with_router(|router, attempt| router.is_live(attempt)).unwrap_or(false)
     }
 
+    /// Whether another replica could answer soon, with no queue to lengthen.
+    pub(crate) fn is_worth_hedging(&self) -> bool {
+        self.with_router(|router, attempt| router.is_worth_hedging(attempt, Instant::now()))
+            .unwrap_or(true)
+    }
+
     /// Whether the replica has answered nobody for `long`.
     pub(crate) fn is_stalled(&self, long: Duration) -> bool {
         self.with_router(|router, attempt| router.is_stalled(attempt, Instant::now(), long))

@@ -18,8 +18,7 @@ pub(crate) use self::flight::{Flight, Ticket};
 pub(crate) use self::sizes::LARGE_BYTES;
 use self::sizes::Sizes;
 
-/// Extra attempts that can be saved up.
-const HEDGE_RESERVE: f32 = 10.0;
+/// Retries that can be saved up.
 const RETRY_RESERVE: f32 = 20.0;
 /// How soon to ask a site's own address again after it gave no answer.
 const RECONFIRM_AFTER: Duration = Duration::from_secs(30);
@@ -125,7 +124,7 @@ impl Site {
             next_confirmation: now,
             last_used: now,
             has_rescuers: false,
-            hedges: Budget::new(tuning.hedge_share, HEDGE_RESERVE),
+            hedges: Budget::for_hedges(tuning.hedge_share),
             retries: Budget::new(tuning.retry_share, RETRY_RESERVE),
             pins: [None, None],
             sizes: Sizes::default(),
@@ -140,6 +139,8 @@ impl Site {
         state.hedges.earn();
         state.retries.earn();
         want.bytes = state.sizes.expect(path);
+        // A session must not be pinned to a rescuer, which could serve only some of it.
+        want.public &= !state.list.sticky;
         if state.list.sticky {
             want.pin = Some(Pin::Session);
         }

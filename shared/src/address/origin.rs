@@ -1,7 +1,7 @@
 //! A scheme, a host and a port.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use http::HeaderValue;
@@ -51,6 +51,11 @@ impl Origin {
         self.tls
     }
 
+    /// The same scheme and host, at another port.
+    pub fn with_port(&self, port: u16) -> Self {
+        Self { port, ..self.clone() }
+    }
+
     /// The same host and port, with TLS or without.
     pub fn with_tls(&self, tls: bool) -> Self {
         Self { tls, ..self.clone() }
@@ -86,6 +91,12 @@ impl Origin {
     }
 }
 
+impl From<SocketAddr> for Origin {
+    fn from(address: SocketAddr) -> Self {
+        Self { host: address.ip().to_string().into(), port: address.port(), tls: false }
+    }
+}
+
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "http{}://{}", if self.tls { "s" } else { "" }, self.authority())
@@ -103,7 +114,7 @@ fn normal_host(host: &str) -> Result<Arc<str>, String> {
     }
     let host = host.strip_suffix('.').unwrap_or(host);
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
-    if host.is_empty() || host.len() > 253 || !host.bytes().all(allowed) {
+    if host.split('.').any(str::is_empty) || host.len() > 253 || !host.bytes().all(allowed) {
         return Err("the host must be an ASCII name, an IPv4 address or [an IPv6 address]".into());
     }
     let has_capitals = host.bytes().any(|byte| byte.is_ascii_uppercase());
@@ -124,7 +135,9 @@ mod tests {
 
     #[test]
     fn nonsense_is_refused() {
-        for text in ["", ":80", "a:0", "a:65536", "a:+80", "::1", "[a]", "u@a", "a b", "é.test"] {
+        for text in [
+            "", ":80", "a:0", "a:65536", "a:+80", "::1", "[a]", "u@a", "a b", "é.test", "a..", "..",
+        ] {
             assert!(Origin::parse(text, false).is_err(), "{text}");
         }
     }

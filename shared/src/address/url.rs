@@ -1,6 +1,7 @@
 //! The address of a tree of content.
 
 use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -23,6 +24,16 @@ pub struct BaseUrl {
 }
 
 impl BaseUrl {
+    /// The address at which this machine reaches a plain listener of its own.
+    pub fn of_listener(mut address: SocketAddr) -> Self {
+        match address.ip() {
+            IpAddr::V4(ip) if ip.is_unspecified() => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+            IpAddr::V6(ip) if ip.is_unspecified() => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+            _ => {}
+        }
+        Origin::from(address).into()
+    }
+
     /// The scheme, host and port.
     pub fn origin(&self) -> &Origin {
         &self.origin

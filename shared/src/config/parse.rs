@@ -45,6 +45,12 @@ pub fn rate(raw: &Raw) -> Result<f64, String> {
     })
 }
 
+/// An amount of data, in bytes.
+pub fn size(raw: &Raw) -> Result<u64, String> {
+    let bytes = units::size(raw).map(|bytes| bytes as u64);
+    bytes.ok_or_else(|| "must be a size with its unit, such as 64MB or 2GiB".into())
+}
+
 /// One of a fixed set of words.
 pub fn choice<T: Copy>(choices: &[(&str, T)]) -> impl Fn(&Raw) -> Result<T, String> {
     move |raw| match choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(raw)) {

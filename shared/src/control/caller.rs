@@ -29,6 +29,11 @@ impl Caller {
         Self { url, to, token, upstreams, ticket: String::new() }
     }
 
+    /// A caller of the program at the root of `to`, under its address rule.
+    pub fn within(to: Destination, token: Token, upstreams: Upstreams) -> Self {
+        Self { url: to.origin.clone().into(), to, token, upstreams, ticket: String::new() }
+    }
+
     /// The receiver's address.
     pub fn url(&self) -> &BaseUrl {
         &self.url

@@ -12,7 +12,7 @@ mod token;
 pub use caller::Caller;
 pub use gate::Gate;
 use http::HeaderName;
-pub use pool::{Aim, Assignment, Load, Report};
+pub use pool::{Aim, Assignment, Load, Offer, Report};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 pub use token::Token;

@@ -122,3 +122,18 @@ pub struct Aim {
     /// The iteration's period, in seconds.
     pub interval: f64,
 }
+
+/// A member's registration with its community's registry.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Offer {
+    /// Where to call on it.
+    pub url: BaseUrl,
+    /// Bytes a second that it can lend.
+    pub free: f64,
+}
+
+impl Message for Offer {
+    const PATH: &str = "/v1/offer";
+    /// The other members with the most to lend, largest first.
+    type Reply = Vec<Offer>;
+}

@@ -16,6 +16,11 @@ impl Budget {
         Self { share, reserve, balance: reserve }
     }
 
+    /// The budget for copies of late requests.
+    pub fn for_hedges(share: f32) -> Self {
+        Self::new(share, 10.0)
+    }
+
     /// Credits one request.
     pub fn earn(&mut self) {
         self.balance = (self.balance + self.share).min(self.reserve);

@@ -5,6 +5,7 @@
 mod average;
 mod budget;
 mod health;
+mod monitor;
 mod predictive;
 mod queue;
 mod replica;
@@ -15,6 +16,7 @@ mod sum_tree;
 use std::time::Instant;
 
 pub use budget::Budget;
+pub use monitor::QueueMonitor;
 pub use queue::QueueModel;
 pub use replica::{Answer, Failure, Outcome};
 pub use router::{Attempt, Router, Standing};

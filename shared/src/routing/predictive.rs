@@ -1,8 +1,10 @@
-//! The default estimate of T: distance, plus service time, plus expected queueing.
+//! The default estimate of T: distance, plus service time, plus what queueing will cost.
 //!
 //! With a server agent's hints the three are known apart, and the queue counts everybody's
 //! requests. Without them, distance and service are one number and only our own requests count.
 //! Bad news is not believed for ever: unless confirmed, it fades toward the replica's best.
+//!
+//! The constants were chosen in the simulator, over all its scenarios together.
 
 use std::time::Instant;
 
@@ -10,13 +12,30 @@ use super::average::{Average, RESOLUTION};
 use super::{QueueModel, seconds_since};
 use crate::fields::LoadHint;
 
-/// The range of the time, in seconds, over which bad news fades.
+/// Joining a queue also delays those behind, so waiting is weighed above its own length. Clients
+/// that each minimised only their own time would run the fastest server nearly full. The weight
+/// is greater without hints, where most of the queue cannot be seen.
+const WAIT_WEIGHT: f64 = 2.0;
+const UNSEEN_WAIT_WEIGHT: f64 = 4.0;
+/// Other clients choose as we do, so each request of ours stands for this many of theirs too.
+const HERD: f64 = 5.0;
+/// In turnovers of the queue, how long a hinted count stays true; in service times, how long its
+/// usual count does.
+const BUSY_LIFE: f64 = 12.0;
+const USUAL_LIFE: f64 = 300.0;
+/// The variance of an unknown count of requests, over its mean.
+const DISPERSION: f64 = 3.0;
+/// Each second that an answer is overdue counts for this many in T.
+const SILENCE_WEIGHT: f64 = 5.0;
+/// Bad news fades over this many response times, and over seconds within this range.
+const PATIENCE: f64 = 10.0;
 const LEAST_PATIENCE: f64 = 0.25;
-const MOST_PATIENCE: f64 = 2.0;
-/// Seconds over which old samples lose their weight against a new one.
-const SAMPLE_LIFE: f64 = 20.0;
-/// How fast the remembered best gives way to what is seen now, for each answer.
-const BEST_DRIFT: f64 = 0.02;
+const MOST_PATIENCE: f64 = 0.75;
+/// In response times, how long old samples keep their weight against a new one.
+const SAMPLE_LIFE: f64 = 60.0;
+/// How far the best and the quickest times give way to the present with each answer.
+const BEST_DRIFT: f64 = 0.008;
+const QUICKEST_DRIFT: f64 = 0.02;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Predictive {
@@ -24,12 +43,13 @@ pub(super) struct Predictive {
     own: QueueModel,
     /// The last hint, with our own requests taken out of `busy`.
     hint: Option<LoadHint>,
-    /// The unloaded time, and the best that it has been.
+    /// The unloaded time, the best that it has been, and what it fades toward.
     unloaded: f64,
     best: f64,
-    /// What `unloaded` fades toward.
     hope: f64,
     patience: f64,
+    /// About the least time that any answer takes.
+    quickest: f64,
     heard: Option<Instant>,
     answers: u32,
 }
@@ -47,51 +67,74 @@ impl Predictive {
         // Asked while the old figure was fading, so this answer tests that figure.
         let is_probe = age - seconds > self.patience / 2.0;
         let believed = self.faded(age);
+        let average = self.own.service_mut();
         if hint.is_some() != self.hint.is_some() {
-            *self.own.service_mut() = Average::default();
+            *average = Average::default();
         } else if is_probe && hint.is_none() && self.unloaded > 1.5 * believed {
-            self.own.service_mut().restart(believed, 1.0);
-        } else if is_probe {
-            self.own.service_mut().forget((-age / SAMPLE_LIFE).exp());
+            average.restart(believed.max(seconds.min(self.unloaded)), 1.0);
+        } else if self.answers > 0 {
+            average.forget((-age / (SAMPLE_LIFE * self.unloaded)).exp());
         }
         match hint {
-            Some(hint) => self.own.service_mut().add(seconds - hint.spent),
+            Some(hint) => average.add(seconds - hint.spent),
             None => self.own.on_sample(now, position, seconds),
         }
         self.hint = hint.map(|hint| LoadHint { busy: hint.busy.saturating_sub(in_flight), ..hint });
         self.unloaded = self.own.service().unwrap_or(seconds) + hint.map_or(0.0, |h| h.service);
-        self.best = match self.answers {
-            0 => self.unloaded,
-            _ => self.unloaded.min(self.best * (self.unloaded / self.best).powf(BEST_DRIFT)),
-        };
-        // A first sample may have been unlucky, and a quick one may be the start of a recovery.
-        let lucky = if self.answers == 0 { seconds / 2.0 } else { seconds };
-        self.hope = self.best.min(lucky.max(self.unloaded / 4.0)).max(RESOLUTION);
-        self.patience = match (is_probe, self.unloaded > 1.5 * self.best) {
-            (true, true) => self.patience * 2.0,
-            (false, true) => self.patience,
-            (_, false) => 0.0,
-        }
-        .max(4.0 * seconds)
-        .clamp(LEAST_PATIENCE, MOST_PATIENCE);
+        self.review(seconds, is_probe);
         self.heard = Some(now);
         self.answers = self.answers.saturating_add(1);
     }
 
-    /// The expected time of one more request; `None` before the first answer.
+    /// Decides how far, and how soon, the new figure will be doubted.
+    fn review(&mut self, seconds: f64, is_probe: bool) {
+        if self.answers == 0 {
+            (self.best, self.quickest) = (self.unloaded, seconds);
+        }
+        self.best =
+            self.unloaded.min(self.best * (1.0 + BEST_DRIFT * (self.unloaded / self.best).ln()));
+        self.quickest = seconds.min(self.quickest + (seconds - self.quickest) * QUICKEST_DRIFT);
+        self.hope = match (self.answers, is_probe) {
+            // A first sample may have been unlucky, and a quick probe may herald a recovery.
+            (0, _) => seconds / 2.0,
+            (_, true) => seconds * 2.0,
+            (_, false) => self.best,
+        }
+        .clamp(RESOLUTION.min(self.best), self.best);
+        let patience = match (self.unloaded > 1.5 * self.best, is_probe) {
+            (true, true) => self.patience * 2.0,
+            (true, false) => self.patience,
+            (false, _) => 0.0,
+        };
+        let longest = MOST_PATIENCE.max(PATIENCE * self.best);
+        self.patience = patience.max(PATIENCE * self.best).clamp(LEAST_PATIENCE, longest);
+    }
+
+    /// T for one more request; `None` before the first answer.
     pub(super) fn predict(&self, now: Instant, in_flight: u32) -> Option<f64> {
         let age = seconds_since(self.heard?, now);
         let (unloaded, position) = (self.faded(age), f64::from(in_flight) + 1.0);
-        let loaded = match self.hint {
-            Some(hint) => unloaded + queueing(&hint, age, position) * unloaded / self.unloaded,
-            None => unloaded * self.own.slowdown(position),
+        let waiting = match self.hint {
+            Some(hint) => WAIT_WEIGHT * queueing(&hint, age, position) / self.unloaded,
+            None => UNSEEN_WAIT_WEIGHT * (self.own.slowdown(position) - 1.0),
         };
         // The ramp: each answer earns a newcomer room for one more request at a time.
-        Some(loaded.max(unloaded * position / (f64::from(self.answers) + 2.0)))
+        Some(unloaded * (1.0 + waiting).max(position / (f64::from(self.answers) + 2.0)))
+    }
+
+    /// The least T of a replica that has owed us an answer for `seconds`. One that has stalled
+    /// gives no samples, so its silence must count by itself.
+    pub(super) fn overdue(&self, seconds: f64) -> f64 {
+        SILENCE_WEIGHT * (seconds - self.quickest)
+    }
+
+    /// T with no queue and no fading; `None` before the first answer.
+    pub(super) fn unloaded(&self) -> Option<f64> {
+        self.heard.map(|_| self.unloaded)
     }
 
     fn faded(&self, age: f64) -> f64 {
-        if self.hope >= self.unloaded {
+        if self.hope >= self.unloaded || age < self.patience / 100.0 {
             return self.unloaded;
         }
         self.hope * (self.unloaded / self.hope).powf((-age / self.patience).exp())
@@ -102,11 +145,11 @@ impl Predictive {
 fn queueing(hint: &LoadHint, age: f64, position: f64) -> f64 {
     let Some(slots) = hint.slots.map(f64::from) else { return 0.0 };
     let (busy, usual) = (f64::from(hint.busy), f64::from(hint.usual));
-    // A queue forgets its length in about the time that it takes to turn over.
-    let fresh = (-age / (2.0 * hint.service * (busy / slots).max(1.0))).exp();
-    let others = fresh * busy + (1.0 - fresh) * usual * (-age / MOST_PATIENCE).exp();
-    let excess = others + position - slots;
-    // The mean of max(0, excess) when the others' count is uncertain by about its square root.
-    let variance = others * (1.0 - fresh * fresh);
+    let fresh = (-age / (BUSY_LIFE * hint.service * (busy / slots).max(1.0))).exp();
+    let others = fresh * busy + (1.0 - fresh) * usual * (-age / (USUAL_LIFE * hint.service)).exp();
+    let herd = HERD * (position - 1.0) * (others / position).min(1.0);
+    let excess = others + herd + position - slots;
+    // About the mean of max(0, excess), now that the others' count is uncertain.
+    let variance = DISPERSION * others * (1.0 - fresh * fresh);
     (excess + (excess * excess + variance).sqrt()) / 2.0 * hint.service / slots
 }

@@ -137,6 +137,11 @@ impl Replica {
         self.health.ejected_for().is_none()
     }
 
+    /// Whether a T of `time` has next to no queueing in it.
+    pub(super) fn has_room_at(&self, time: f64) -> bool {
+        self.predictive.unloaded().is_none_or(|unloaded| time < 1.3 * unloaded)
+    }
+
     pub(super) fn has_answered(&self) -> bool {
         self.window.mean.is_some()
     }
@@ -152,9 +157,10 @@ impl Replica {
     pub(super) fn time(&self, now: Instant, estimator: Estimator, typical: f64) -> f64 {
         let measured = self.measured(now, estimator);
         let time = measured.unwrap_or(typical * f64::from(self.in_flight + 1));
-        // A stalled replica gives no samples, so its silence must count by itself.
         let silence = match (self.silent_since, estimator) {
-            (Some(since), Estimator::Predictive) => seconds_since(since, now) / 2.0,
+            (Some(since), Estimator::Predictive) => {
+                self.predictive.overdue(seconds_since(since, now))
+            }
             _ => 0.0,
         };
         time.max(silence) * self.health.penalty(now)

@@ -234,6 +234,19 @@ impl<T: Clone + Eq + Hash> Router<T> {
         });
     }
 
+    /// The attempt's replica, if it is still listed.
+    pub fn replica(&self, attempt: &Attempt) -> Option<&T> {
+        self.find(attempt).map(|index| &self.entries[index].item)
+    }
+
+    /// Whether another replica could answer a late request soon, with no queue to lengthen.
+    pub fn is_worth_hedging(&self, attempt: &Attempt, now: Instant) -> bool {
+        self.others(attempt).any(|state| {
+            let time = self.time(now, state);
+            time < attempt.late_after.as_secs_f64() && state.has_room_at(time)
+        })
+    }
+
     /// Whether the attempt's replica is still listed and not ejected.
     pub fn is_live(&self, attempt: &Attempt) -> bool {
         self.find(attempt).is_some_and(|index| self.entries[index].state.is_live())
@@ -248,8 +261,7 @@ impl<T: Clone + Eq + Hash> Router<T> {
     /// The best rate, in bytes a second, that a large body could expect from another live replica;
     /// infinite if one of them has not been timed.
     pub fn best_other_rate(&self, attempt: &Attempt) -> f64 {
-        let others = self.entries.iter().filter(|e| e.id != attempt.id && e.state.is_live());
-        others.map(|entry| 1.0 / entry.state.transfer_time(1)).fold(0.0, f64::max)
+        self.others(attempt).map(|state| 1.0 / state.transfer_time(1)).fold(0.0, f64::max)
     }
 
     /// The replicas that are not ejected.
@@ -272,6 +284,11 @@ impl<T: Clone + Eq + Hash> Router<T> {
             (item.clone(), standing)
         };
         self.entries.iter().zip(self.rule.probabilities(&costs)).map(standing).collect()
+    }
+
+    /// The live replicas besides the attempt's.
+    fn others(&self, attempt: &Attempt) -> impl Iterator<Item = &Replica> {
+        self.entries.iter().filter(|e| e.id != attempt.id && e.state.is_live()).map(|e| &e.state)
     }
 
     fn find(&self, attempt: &Attempt) -> Option<usize> {

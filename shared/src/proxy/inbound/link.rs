@@ -100,6 +100,11 @@ impl Client {
         self.0.address.ip().to_canonical()
     }
 
+    /// The same, with the port.
+    pub fn address(&self) -> SocketAddr {
+        SocketAddr::new(self.ip(), self.0.address.port())
+    }
+
     /// The address that it connected to.
     pub fn local(&self) -> SocketAddr {
         self.0.local

@@ -109,10 +109,17 @@ impl<H: Handler> Server<H> {
 
     /// Starts to accept connections from `listener`.
     pub fn listen(&self, listener: Listener) -> io::Result<()> {
+        self.listen_until(listener, CancellationToken::new())
+    }
+
+    /// As [`listen`](Self::listen), and closes the port once `closed` is cancelled.
+    pub fn listen_until(&self, listener: Listener, closed: CancellationToken) -> io::Result<()> {
         let runtime = &self.dealer.workers[0].runtime;
         let _within = runtime.enter();
         let socket = TcpListener::from_std(listener.socket)?;
-        runtime.spawn(self.dealer.clone().accept(socket, listener.tls));
+        runtime.spawn(
+            closed.run_until_cancelled_owned(self.dealer.clone().accept(socket, listener.tls)),
+        );
         Ok(())
     }
 

@@ -7,7 +7,9 @@ use fareway_shared::address::Origin;
 use fareway_shared::control::{Assignment, Report};
 use fareway_shared::fields::ListDate;
 
-use crate::pool::{Goals, Pool};
+use crate::orders::Order;
+use crate::pool::{Balance, Goals, Pool};
+use crate::registry::Registry;
 
 const MAX_SITES: usize = 10_000;
 /// A site that has not been heard of for this long is forgotten.
@@ -18,13 +20,15 @@ const LEAST_PATIENCE: Duration = Duration::from_secs(2);
 pub(crate) struct Ledger {
     pub(crate) goals: Goals,
     pub(crate) pools: BTreeMap<String, Pool>,
+    pub(crate) registry: Registry,
     /// How often agents report.
     report_period: Duration,
 }
 
 impl Ledger {
     pub(crate) fn new(goals: Goals, pools: BTreeMap<String, Pool>) -> Self {
-        let mut ledger = Self { goals, pools, report_period: Duration::ZERO };
+        let mut ledger =
+            Self { goals, pools, registry: Registry::default(), report_period: Duration::ZERO };
         ledger.set_pace();
         ledger
     }
@@ -54,11 +58,40 @@ impl Ledger {
         }
         let patience = self.patience();
         let pool = self.pools.entry(report.site.clone()).or_default();
-        pool.on_report(report.clone(), now, patience)?;
+        let serving = report.serving && !self.goals.orders.drained.contains(&report.url);
+        pool.on_report(Report { serving, ..report.clone() }, now, patience)?;
         Ok(pool.assignment(&report, &self.goals, self.report_period))
     }
 
+    /// A drained replica leaves its list with its next report.
+    pub(crate) fn on_order(&mut self, order: Order) -> Result<(), String> {
+        let has_member = |url| self.pools.values().any(|pool| pool.members.contains_key(url));
+        let is_known = |url| {
+            has_member(url)
+                || self.goals.orders.drained.contains(url)
+                || self.goals.targets.contains_key(url)
+        };
+        if let Some(unknown) = order.subjects().into_iter().find(|url| !is_known(url)) {
+            return Err(format!("{unknown} is not a replica of any site"));
+        }
+        if matches!(order, Order::SetTarget(_))
+            && self.goals.balance.is_some_and(|mode| mode != Balance::Shares)
+        {
+            return Err("targets have no effect under this manager's --balance".into());
+        }
+        let orders = self.goals.orders.after(order)?;
+        let is_emptied = |pool: &Pool| {
+            !pool.members.is_empty() && pool.members.keys().all(|url| orders.drained.contains(url))
+        };
+        if let Some((site, _)) = self.pools.iter().find(|(_, pool)| is_emptied(pool)) {
+            return Err(format!("that would leave {site} with no replica"));
+        }
+        self.goals.orders = orders;
+        Ok(())
+    }
+
     pub(crate) fn on_tick(&mut self, elapsed: Duration, now: ListDate) {
+        self.registry.on_tick(elapsed);
         self.set_pace();
         let patience = self.patience();
         self.pools.retain(|site, pool| {

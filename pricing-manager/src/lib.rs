@@ -6,7 +6,10 @@
 
 mod ledger;
 mod manager;
+mod measure;
+mod orders;
 mod pool;
+mod registry;
 mod settings;
 mod status;
 mod stored;
@@ -24,8 +27,10 @@ use crate::settings::Settings;
 
 /// Runs the program with the process's arguments.
 pub fn main() -> ExitCode {
-    program::main(async |launch: Launch<Settings>| match launch.arguments.subcommand_name() {
-        Some(_) => check(&launch),
+    program::main(async |launch: Launch<Settings>| match launch.arguments.subcommand() {
+        Some(("check", _)) => check(&launch),
+        Some(("measure", arguments)) => measure::run(arguments, launch.settings.upstreams()).await,
+        Some((order, arguments)) => orders::send(order, arguments, &launch.settings).await,
         None => serve(launch).await,
     })
 }

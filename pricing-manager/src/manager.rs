@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use fareway_shared::control::{Gate, Message, Report};
+use fareway_shared::control::{Gate, Message, Offer, Report};
 use fareway_shared::fields::ListDate;
 use fareway_shared::program::{self, Failure};
 use fareway_shared::proxy::{Body, Client, Handler, Traffic};
@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use crate::ledger::Ledger;
+use crate::orders::Order;
 use crate::settings::Settings;
 use crate::stored::{self, Stored};
 
@@ -28,8 +29,10 @@ pub(crate) struct Manager {
     pub(crate) ledger: Mutex<Ledger>,
     pub(crate) traffic: Traffic,
     gate: Gate,
+    community_gate: Gate,
     store: Store,
-    last_stored: Mutex<Stored>,
+    /// Held while writing, so that an older state cannot overtake a newer one.
+    last_stored: tokio::sync::Mutex<Stored>,
     status_hosts: Vec<String>,
 }
 
@@ -42,9 +45,12 @@ impl Manager {
         Ok(Self {
             ledger: Mutex::new(stored.clone().into_ledger(settings.goals())),
             traffic,
+            community_gate: Gate::new(
+                settings.community_token_file.clone().unwrap_or(token.clone()),
+            ),
             gate: Gate::new(token),
             store,
-            last_stored: Mutex::new(stored),
+            last_stored: stored.into(),
             status_hosts: settings.status_host.clone(),
         })
     }
@@ -71,11 +77,11 @@ impl Manager {
 
     /// Stores the ledger if it has changed. Returns whether the store is up to date.
     pub(crate) async fn store(&self) -> bool {
+        let mut last_stored = self.last_stored.lock().await;
         let stored = Stored::of(&self.ledger.lock());
-        let unchanged = stored == *self.last_stored.lock();
-        let current = unchanged || self.store.save(stored.clone()).await;
+        let current = stored == *last_stored || self.store.save(stored.clone()).await;
         if current {
-            *self.last_stored.lock() = stored;
+            *last_stored = stored;
         }
         current
     }
@@ -93,6 +99,20 @@ impl Handler for Desk {
             (&Method::POST, Report::PATH) => {
                 let act = async |report| manager.ledger.lock().on_report(report, ListDate::now());
                 manager.gate.serve::<Report, _>(request, &client, act).await
+            }
+            (&Method::POST, Order::PATH) => {
+                let act = async |order| {
+                    manager.ledger.lock().on_order(order)?;
+                    let stored = manager.store().await && manager.store.is_writable();
+                    stored
+                        .then_some(())
+                        .ok_or("the change is in force, but cannot be stored; see the log".into())
+                };
+                manager.gate.serve::<Order, _>(request, &client, act).await
+            }
+            (&Method::POST, Offer::PATH) => {
+                let act = async |offer| manager.ledger.lock().registry.on_offer(offer);
+                manager.community_gate.serve::<Offer, _>(request, &client, act).await
             }
             _ => status::respond(&request, &manager.status_hosts, &**manager),
         }

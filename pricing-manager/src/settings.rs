@@ -11,7 +11,11 @@ use fareway_shared::config::{Raw, Sources, many, one, optional, parse};
 use fareway_shared::control::Token;
 use fareway_shared::program::Program;
 
+use fareway_shared::proxy::tls::Roots;
+use fareway_shared::proxy::{Connector, Upstreams};
+
 use crate::pool::{Balance, Goals};
+use crate::{measure, orders};
 
 const BALANCES: &[(&str, Balance)] =
     &[("ceiling", Balance::Ceiling), ("capacity", Balance::Capacity), ("shares", Balance::Shares)];
@@ -37,6 +41,11 @@ fareway_shared::settings! {
         theta: f64 = one("NUMBER", "0.5", parse::number(0.001..=10.0)),
         /// A file with the secret that the agents and the manager share.
         token_file: Option<Token> = optional("FILE", Token::from_setting),
+        /// A file with the secret of the rescue community, whose holders may use the registry and
+        /// nothing else. By default, that of --token-file.
+        community_token_file: Option<Token> = optional("FILE", Token::from_setting),
+        /// Certificate authorities (PEM) to trust besides the system's.
+        ca_file: Option<Roots> = optional("FILE", Roots::from_setting),
         /// Where lists and prices are kept. By default, the user's state directory.
         state_dir: Option<PathBuf> = optional("DIR", parse::path),
         /// A host name that the status routes answer to, besides localhost and IP addresses.
@@ -56,6 +65,8 @@ impl Program for Settings {
 
     fn describe(command: Command) -> Command {
         command
+            .subcommand(measure::describe())
+            .subcommands(orders::describe())
             .about("Moves the discount factors of a site's replicas until load meets its targets")
             .after_help(
                 "Examples:\n  \
@@ -66,7 +77,10 @@ impl Program for Settings {
     }
 
     fn validate(&self, sources: &mut Sources) {
-        if self.token_file.is_none() && !self.listen.ip().is_loopback() {
+        if self.token_file.is_none()
+            && self.community_token_file.is_none()
+            && !self.listen.ip().is_loopback()
+        {
             sources.reject("listen", "is not loopback, so --token-file is required");
         }
         if !self.target.is_empty() && self.balance.is_some_and(|mode| mode != Balance::Shares) {
@@ -83,10 +97,18 @@ impl Program for Settings {
 }
 
 impl Settings {
+    pub(crate) fn upstreams(&self) -> Upstreams {
+        Upstreams::new(Connector {
+            roots: self.ca_file.clone().unwrap_or_default(),
+            ..Connector::default()
+        })
+    }
+
     pub(crate) fn goals(&self) -> Goals {
         Goals {
             balance: self.balance,
             targets: self.target.iter().cloned().collect(),
+            orders: Default::default(),
             ceiling: self.ceiling,
             in_bytes: self.load,
             theta: self.theta,

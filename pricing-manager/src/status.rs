@@ -1,6 +1,7 @@
 //! The manager's state at one moment.
 
 use fareway_shared::address::BaseUrl;
+use fareway_shared::control::Offer;
 use fareway_shared::fields::ListDate;
 use fareway_shared::proxy::Traffic;
 use fareway_shared::status::Observed;
@@ -13,6 +14,8 @@ use crate::pool::{Balance, Goals, Member, Pool};
 pub(crate) struct Snapshot {
     load_unit: &'static str,
     sites: Vec<SiteView>,
+    drained: Vec<BaseUrl>,
+    community: Vec<Offer>,
 }
 
 #[derive(Serialize)]
@@ -49,6 +52,8 @@ impl Observed for Manager {
         let ledger = self.ledger.lock();
         Snapshot {
             load_unit: if ledger.goals.in_bytes { "bytes" } else { "requests" },
+            drained: ledger.goals.orders.drained.iter().cloned().collect(),
+            community: ledger.registry.offers().collect(),
             sites: ledger
                 .pools
                 .iter()

@@ -7,6 +7,7 @@ use fareway_shared::fields::ReplicaList;
 use serde::{Deserialize, Serialize};
 
 use crate::ledger::Ledger;
+use crate::orders::Orders;
 use crate::pool::{Goals, Member, Pool};
 
 pub(crate) const FILE: &str = "pools.json";
@@ -15,6 +16,7 @@ pub(crate) const FORMAT: u64 = 1;
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Stored {
     sites: BTreeMap<String, StoredPool>,
+    orders: Orders,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -30,7 +32,10 @@ impl Stored {
                 pool.members.iter().map(|(url, member)| (url.clone(), member.price.discount()));
             (site.clone(), StoredPool { list: pool.list.clone(), discounts: discounts.collect() })
         };
-        Self { sites: ledger.pools.iter().map(stored).collect() }
+        Self {
+            sites: ledger.pools.iter().map(stored).collect(),
+            orders: ledger.goals.orders.clone(),
+        }
     }
 
     pub(crate) fn into_ledger(self, goals: Goals) -> Ledger {
@@ -39,6 +44,9 @@ impl Stored {
                 pool.discounts.into_iter().map(|(url, discount)| (url, Member::new(discount)));
             (site, Pool::restored(pool.list, members.collect()))
         };
-        Ledger::new(goals, self.sites.into_iter().map(restored).collect())
+        Ledger::new(
+            Goals { orders: self.orders, ..goals },
+            self.sites.into_iter().map(restored).collect(),
+        )
     }
 }

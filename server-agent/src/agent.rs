@@ -6,15 +6,17 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use fareway_shared::proxy::{Traffic, Via};
+use fareway_shared::proxy::{Body, Traffic, Via};
 use ipnet::IpNet;
 use parking_lot::Mutex;
 
 use crate::access_log::AccessLog;
 use crate::backend::Backend;
 use crate::monitor::{Link, Meter, Queue, Readings};
+use crate::peers::Peers;
 use crate::policy::Policy;
 use crate::pool::Advert;
+use crate::rescue::Rescue;
 use crate::settings::{Identity, Settings};
 use crate::vfs::Tree;
 
@@ -33,11 +35,32 @@ pub(crate) struct Agent {
     pub(crate) policy: Box<dyn Policy>,
     pub(crate) access_log: AccessLog,
     pub(crate) via: Via,
+    pub(crate) peers: Peers,
+    /// Its load as peers count it, averaged over about a second.
+    pub(crate) mean_load: Mutex<f64>,
+    /// Whether it has nothing to serve from, and only passes requests to peers.
+    pub(crate) is_dispatcher: bool,
+    pub(crate) rescue: Option<Arc<Rescue>>,
+    pub(crate) options: ArcSwap<Options>,
+    stopping: AtomicBool,
+}
+
+/// The settings that are looked up as they are needed, so that a reload can change them.
+pub(crate) struct Options {
     pub(crate) trusted_proxies: Vec<IpNet>,
     pub(crate) status_hosts: Vec<String>,
     /// Requests a second, as the operator has stated it.
-    stated_capacity: Option<f64>,
-    stopping: AtomicBool,
+    capacity: Option<f64>,
+}
+
+impl Options {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        Self {
+            trusted_proxies: settings.trust_forwarded.clone(),
+            status_hosts: settings.status_host.clone(),
+            capacity: settings.capacity,
+        }
+    }
 }
 
 impl Agent {
@@ -66,9 +89,11 @@ impl Agent {
             policy,
             access_log: AccessLog::default(),
             via: Via::unique(),
-            trusted_proxies: settings.trust_forwarded.clone(),
-            status_hosts: settings.status_host.clone(),
-            stated_capacity: settings.capacity,
+            peers: Peers::new(settings),
+            mean_load: Mutex::default(),
+            is_dispatcher: settings.is_dispatcher(),
+            rescue: None,
+            options: ArcSwap::from_pointee(Options::new(settings)),
             stopping: AtomicBool::new(false),
         }
     }
@@ -80,11 +105,21 @@ impl Agent {
 
     pub(crate) fn stop(&self) {
         self.stopping.store(true, Relaxed);
+        self.peers.news.notify_one();
+    }
+
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.stopping.load(Relaxed)
+    }
+
+    /// Whether it belongs in its site's list now.
+    pub(crate) fn can_serve(&self) -> bool {
+        !self.is_dispatcher && self.unfit().is_none()
     }
 
     /// Why this replica should get no traffic now, if it should not.
     pub(crate) fn unfit(&self) -> Option<&'static str> {
-        if self.stopping.load(Relaxed) {
+        if self.is_stopping() {
             return Some("the agent is stopping");
         }
         self.backend
@@ -95,13 +130,42 @@ impl Agent {
 
     /// Requests a second that the replica can carry, as stated or else as its queueing shows.
     pub(crate) fn capacity(&self) -> Option<f64> {
-        self.stated_capacity.or_else(|| self.queue.capacity())
+        self.options.load().capacity.or_else(|| self.queue.capacity())
+    }
+
+    /// How many requests the backend takes before they queue, as seen or as its capacity implies.
+    pub(crate) fn slots(&self) -> Option<f64> {
+        let (slots, service) = self.queue.shape();
+        slots.map(f64::from).or_else(|| Some((self.options.load().capacity? * service?).ceil()))
+    }
+
+    /// The backend's utilisation or, if more, how near its answers are to the longest wait.
+    pub(crate) fn backend_pressure(&self) -> f64 {
+        let (wait, (_, service)) = (self.queue.recent_time(), self.queue.shape());
+        let slowness =
+            (wait - service.unwrap_or(0.0)) / self.queue_time.as_secs_f64().max(0.1) * 2.0;
+        self.backend_utilisation().max(slowness)
+    }
+
+    fn backend_utilisation(&self) -> f64 {
+        self.capacity().map_or(0.0, |capacity| self.meter.rates().requests / capacity)
+    }
+
+    /// The well-known document, with the prices that peers have told of.
+    pub(crate) fn document(&self) -> http::Response<Body> {
+        let gossiped = self
+            .peers
+            .table
+            .lock()
+            .peers()
+            .map(|peer| (peer.url.clone(), peer.standing.discount))
+            .collect();
+        self.advert.document(self.identity.as_ref().map(|identity| &identity.url), &gossiped)
     }
 
     /// How much of the replica's scarcest resource is in use; 0 if there is no telling.
     pub(crate) fn utilisation(&self) -> f64 {
-        let backend =
-            self.capacity().map_or(0.0, |capacity| self.meter.rates().requests / capacity);
+        let backend = self.backend_utilisation();
         self.readings.lock().0.values().copied().fold(backend, f64::max).min(1e3)
     }
 }

@@ -52,6 +52,7 @@ impl Extensions {
             .map_err(|cause| launch.reject("policy", cause))?
             .1;
         let mut names = settings.monitor.clone();
+        names.extend(settings.load.needs_cpu().then(|| "cpu".into()));
         names.sort();
         names.dedup();
         let monitors =

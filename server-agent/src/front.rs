@@ -1,4 +1,5 @@
-//! The path of a request through the agent.
+//! The path of a request through the agent, and so the ladder of responses to load: a peer, then
+//! a rescuer, and then here, where it may be lightened, made to wait or refused.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -6,18 +7,22 @@ use std::time::Instant;
 use fareway_shared::fields::{self, ListDate, REPLICA_DATE, REPLICA_LOAD, is_replica_field};
 use fareway_shared::proxy::{Body, Client, Connector, Error, Exchange, Fault, Handler, Upstreams};
 use fareway_shared::well_known;
-use http::header::HOST;
-use http::{HeaderName, Method, Request, Response};
+use http::header::{CONNECTION, HOST};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response};
 use hyper::body::Incoming;
 
 use crate::agent::Agent;
-use crate::forwarded;
 use crate::local::Local;
-use crate::monitor::{Metered, Visit};
+use crate::monitor::{Event, Metered, Visit};
+use crate::peers::{self, PEER};
+use crate::rescue::{MESSAGE_PREFIX, RESCUE, Treatment};
+use crate::{forwarded, hop_mark};
 
 /// A response, with what the agent's records need to know of it.
 pub(crate) struct Served {
     pub(crate) response: Response<Body>,
+    /// Whether it is this replica's own work, and so counts as its load.
+    pub(crate) is_own: bool,
     pub(crate) visit: Option<Visit>,
     /// The URL that it came from, if the access log is on.
     pub(crate) source: Option<String>,
@@ -25,8 +30,19 @@ pub(crate) struct Served {
 
 impl From<Response<Body>> for Served {
     fn from(response: Response<Body>) -> Self {
-        Self { response, visit: None, source: None }
+        Self { response, is_own: false, visit: None, source: None }
     }
+}
+
+/// Who sent a request.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Sender {
+    Plain,
+    /// A plain client that has been redirected here, and is not sent on again.
+    Redirected,
+    ClientAgent,
+    Peer,
+    Rescuer,
 }
 
 /// One worker's handler.
@@ -38,37 +54,44 @@ pub(crate) struct Front {
 impl Handler for Front {
     const NAME: &str = "fareway-server";
 
-    async fn handle(self: Arc<Self>, request: Request<Incoming>, client: Client) -> Response<Body> {
+    async fn handle(
+        self: Arc<Self>,
+        mut request: Request<Incoming>,
+        client: Client,
+    ) -> Response<Body> {
         let (agent, arrived) = (&self.agent, Instant::now());
-        // A date that cannot be read still marks a client agent, which then gets the list.
-        let routed = request.headers().contains_key(REPLICA_DATE);
-        let their_date = routed.then(|| ListDate::read(request.headers()).unwrap_or_default());
         let logged =
             agent.access_log.is_on().then(|| format!("{} {}", request.method(), request.uri()));
-        let Served { mut response, visit, source } =
-            if request.uri().path() == well_known::PATH && request.method().is_safe() {
-                agent.advert.document(agent.identity.as_ref().map(|identity| &identity.url)).into()
-            } else {
-                agent.meter.count_request(routed);
-                self.serve(request, &client)
-                    .await
-                    .unwrap_or_else(|e| e.into_response(Self::NAME).into())
-            };
-        if let Some(their_date) = their_date {
-            agent.advert.write(response.headers_mut(), their_date);
-            let hint = agent.queue.hint(arrived.elapsed());
-            response.headers_mut().extend(hint.map(|hint| (REPLICA_LOAD, hint.field())));
+        // An absolute target only names the host (RFC 9112, section 3.2.2); it is never connected to.
+        if let Some(authority) = request.uri().authority().map(ToString::to_string) {
+            request.headers_mut().insert(HOST, fields::value(authority));
         }
+        let sender = self.sender(&mut request, &client);
+        let served = match agent
+            .rescue
+            .as_ref()
+            .and_then(|rescue| Some((rescue, rescue.guest_of(&request, &client)?)))
+        {
+            Some((rescue, guest)) => {
+                Box::pin(rescue.serve_guest(&self, guest, request, &client)).await.into()
+            }
+            None => {
+                // A date that cannot be read still marks a client agent, which then gets the list.
+                let asks = request.headers().contains_key(REPLICA_DATE);
+                let their_date =
+                    asks.then(|| ListDate::read(request.headers()).unwrap_or_default());
+                let served = self.serve(request, &client, sender).await;
+                let mut served =
+                    served.unwrap_or_else(|error| error.into_response(Self::NAME).into());
+                self.advertise(served.response.headers_mut(), their_date, &client, arrived);
+                served
+            }
+        };
         if let Some(request) = logged {
-            agent.access_log.write(
-                client.ip(),
-                &request,
-                response.status(),
-                source.as_deref(),
-                arrived.elapsed(),
-            );
+            let (status, source) = (served.response.status(), served.source.as_deref());
+            agent.access_log.write(client.ip(), &request, status, source, arrived.elapsed());
         }
-        Metered::wrap(response, agent, routed, visit)
+        Metered::wrap(served, agent, sender == Sender::ClientAgent)
     }
 }
 
@@ -77,25 +100,114 @@ impl Front {
         Self { agent, upstreams: Upstreams::new(connector) }
     }
 
-    async fn serve(&self, request: Request<Incoming>, client: &Client) -> Result<Served, Error> {
-        if request.method() == Method::CONNECT {
-            return Err(Error::new(Fault::Denied, "this is not a forward proxy"));
+    fn sender<B>(&self, request: &mut Request<B>, client: &Client) -> Sender {
+        let (agent, redirected) = (&self.agent, hop_mark::take(request.uri_mut()));
+        match request.headers() {
+            headers if agent.peers.has_forwarded(headers, client.ip().is_loopback()) => {
+                Sender::Peer
+            }
+            headers if headers.contains_key(REPLICA_DATE) => Sender::ClientAgent,
+            headers if agent.rescue.as_ref().is_some_and(|rescue| rescue.is_fetch(headers)) => {
+                Sender::Rescuer
+            }
+            _ if redirected => Sender::Redirected,
+            _ => Sender::Plain,
         }
-        let trusted =
-            self.agent.trusted_proxies.iter().any(|network| network.contains(&client.ip()));
-        let unwanted =
-            |name: &HeaderName| is_replica_field(name) || !trusted && forwarded::is_claim(name);
+    }
+
+    async fn serve(
+        &self,
+        request: Request<Incoming>,
+        client: &Client,
+        sender: Sender,
+    ) -> Result<Served, Error> {
+        let (agent, method, path) = (&self.agent, request.method(), request.uri().path());
+        if method == Method::CONNECT {
+            return Err(Error::new(Fault::Denied, "this is not a forward proxy"));
+        } else if path == well_known::PATH && method.is_safe() {
+            return Ok(agent.document().into());
+        } else if let Some(rescue) =
+            agent.rescue.as_ref().filter(|_| path.starts_with(MESSAGE_PREFIX))
+        {
+            return Ok(Box::pin(rescue.take_message(self, request, client)).await.into());
+        }
+        let trusted = sender == Sender::Peer
+            || agent
+                .options
+                .load()
+                .trusted_proxies
+                .iter()
+                .any(|network| network.contains(&client.ip()));
+        let unwanted = |name: &HeaderName| {
+            is_replica_field(name)
+                || name == PEER
+                || name == RESCUE
+                || !trusted && forwarded::is_claim(name)
+        };
         let mut exchange = Exchange::new(request, client.clone(), unwanted);
         if let Some(response) = exchange.stop_here() {
             return Ok(response.into());
         }
-        let head = &mut exchange.head;
-        // An absolute target only names the host (RFC 9112, section 3.2.2); it is never connected to.
-        if let Some(authority) = head.uri.authority() {
-            head.headers.insert(HOST, fields::value(authority.to_string()));
+        agent.via.add(&mut exchange.head.headers, exchange.head.version)?;
+        // To the backend, a site's agents are one hop.
+        if sender != Sender::Peer {
+            forwarded::add(&mut exchange.head.headers, client);
         }
-        self.agent.via.add(&mut head.headers, head.version)?;
-        forwarded::add(&mut head.headers, client);
-        Local { front: self, exchange: &exchange, client }.serve().await
+        self.climb(&Local { front: self, exchange: &exchange, client, sender }).await
+    }
+
+    async fn climb(&self, local: &Local<'_>) -> Result<Served, Error> {
+        let (agent, Local { exchange, client, sender, .. }) = (&self.agent, *local);
+        // A dispatcher has no choice but to pass on what a client agent sent it.
+        let may_pass =
+            sender == Sender::Plain || sender == Sender::ClientAgent && agent.is_dispatcher;
+        if may_pass
+            && agent.peers.passes_requests()
+            && let Some(served) = Box::pin(peers::pass_on(local)).await?
+        {
+            return Ok(served);
+        } else if agent.is_dispatcher {
+            return Err(Error::new(Fault::Unavailable, "no peer can take the request"));
+        }
+        // Rescuers do not speak TLS for the site, and a client must not be led out of it.
+        let may_leave = sender == Sender::Plain && !client.is_tls();
+        match agent
+            .rescue
+            .as_ref()
+            .map_or(Treatment::Serve, |rescue| rescue.treat(exchange, may_leave))
+        {
+            Treatment::Serve => {}
+            Treatment::Overdrawn => agent.meter.count(Event::Overdrawn),
+            Treatment::Redirect(url) => {
+                agent.meter.count(Event::Redirected);
+                return Ok(hop_mark::redirect(url).into());
+            }
+        }
+        agent.meter.count_request(sender == Sender::ClientAgent);
+        let mut served = local.serve().await?;
+        agent.rescue.iter().for_each(|rescue| {
+            rescue.on_response(exchange, &mut served.response, sender == Sender::Rescuer)
+        });
+        Ok(served)
+    }
+
+    /// Adds the fields for those that route by them.
+    fn advertise(
+        &self,
+        headers: &mut HeaderMap,
+        their_date: Option<ListDate>,
+        client: &Client,
+        arrived: Instant,
+    ) {
+        let agent = &self.agent;
+        let Some(their_date) = their_date else { return };
+        agent.advert.write(headers, their_date);
+        if agent.peers.on_client_agent(client) {
+            // It believes that it is talking to a peer, and its next connection will be.
+            headers.remove(fields::REPLICA_DISCOUNT);
+            headers.insert(CONNECTION, HeaderValue::from_static("close"));
+        } else if let Some(hint) = agent.queue.hint(arrived.elapsed()) {
+            headers.insert(REPLICA_LOAD, hint.field());
+        }
     }
 }

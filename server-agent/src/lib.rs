@@ -12,13 +12,17 @@ mod commands;
 mod extensions;
 mod forwarded;
 mod front;
+mod hop_mark;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod invariants;
 mod local;
 mod monitor;
+mod peers;
 mod policy;
 mod pool;
+mod rendezvous;
+mod rescue;
 mod serve;
 mod settings;
 mod status;

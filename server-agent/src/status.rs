@@ -15,6 +15,8 @@ use serde::Serialize;
 use crate::agent::Agent;
 use crate::front::Front;
 use crate::monitor::{Figures, Host};
+use crate::peers::PeerView;
+use crate::rescue;
 use crate::vfs::{Physical, Tree};
 
 /// The most paths, and the most hosts, in a snapshot.
@@ -26,7 +28,7 @@ impl Handler for Admin {
     const NAME: &str = Front::NAME;
 
     async fn handle(self: Arc<Self>, request: Request<Incoming>, _: Client) -> Response<Body> {
-        status::respond(&request, &self.0.status_hosts, &*self.0)
+        status::respond(&request, &self.0.options.load().status_hosts, &*self.0)
     }
 }
 
@@ -46,6 +48,9 @@ pub(crate) struct Snapshot {
     monitors: BTreeMap<String, f64>,
     events: BTreeMap<&'static str, u64>,
     backend: BackendView,
+    load: f64,
+    peers: Vec<PeerView>,
+    rescue: Option<rescue::View>,
     hosts: Vec<HostView>,
     path_count: usize,
     paths: Vec<PathView>,
@@ -111,7 +116,9 @@ impl Observed for Agent {
     fn snapshot(&self) -> Snapshot {
         let (terms, rates, hint) =
             (self.advert.terms(), self.meter.rates(), self.queue.hint(Duration::ZERO));
-        let tree = self.tree.load();
+        let (tree, peers) = (self.tree.load(), self.peers.table.lock().views(Instant::now()));
+        let (rescue, monitors) =
+            (self.rescue.as_ref().map(|rescue| rescue.view()), self.readings.lock().0.clone());
         Snapshot {
             site: self.identity.as_ref().map(|identity| identity.site.clone()),
             url: self.identity.as_ref().map(|identity| identity.url.clone()),
@@ -124,8 +131,11 @@ impl Observed for Agent {
             utilisation: self.utilisation(),
             bandwidth_cap: self.cap(),
             throttle: self.policy.throttle(),
-            monitors: self.readings.lock().0.clone(),
+            monitors,
             events: self.meter.events(),
+            load: *self.mean_load.lock(),
+            peers,
+            rescue,
             hosts: hosts(&tree),
             path_count: tree.path_count(),
             paths: tree.sorted(MAX_SHOWN).into_iter().map(path).collect(),

@@ -10,6 +10,8 @@ use crate::monitor::{Monitor, Readings};
 use crate::pool::Surcharge;
 
 const TICK: Duration = Duration::from_millis(100);
+/// Seconds over which the load that peers are told is averaged.
+const LOAD_MEMORY: f64 = 0.5;
 
 pub(crate) async fn run(agent: Arc<Agent>, mut monitors: Vec<(&'static str, Box<dyn Monitor>)>) {
     let (mut ticks, mut last, mut surcharge) =
@@ -26,7 +28,11 @@ pub(crate) async fn run(agent: Arc<Agent>, mut monitors: Vec<(&'static str, Box<
             agent.advert.change(|terms| terms.surcharge = factor);
         }
         agent.meter.on_tick(now, agent.traffic.bytes_sent());
-        agent.queue.on_tick(seconds, factor > 1.0);
+        agent.queue.set_degraded(factor > 1.0);
+        let load = agent.peers.mix.load(&agent);
+        let mut mean_load = agent.mean_load.lock();
+        *mean_load += (load - *mean_load) * (seconds / LOAD_MEMORY).min(1.0);
+        drop(mean_load);
         agent.tree.load().hosts.values().for_each(|host| host.on_tick(seconds));
 
         let read = |(name, monitor): &mut (&str, Box<dyn Monitor>)| {

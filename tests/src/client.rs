@@ -67,6 +67,21 @@ impl Client {
         async move { client.get(&target).await }
     }
 
+    /// Gets `url` on a new connection, and follows up to two redirects as a browser would.
+    pub async fn follow(mut url: String) -> Answer {
+        for redirects_left in (0..=2).rev() {
+            let (address, path) =
+                url["http://".len()..].split_at(url["http://".len()..].find('/').unwrap());
+            let answer =
+                Self::direct(address.parse().unwrap()).without_keep_alive().get(path).await;
+            if answer.status != 307 || redirects_left == 0 {
+                return answer;
+            }
+            url = answer.field("location").to_owned();
+        }
+        unreachable!()
+    }
+
     pub async fn get_with(&self, target: &str, fields: &[(&str, &str)]) -> Answer {
         self.send("GET", target, fields, "").await
     }

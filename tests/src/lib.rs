@@ -6,10 +6,14 @@
 mod client;
 mod cluster;
 pub mod load;
+#[cfg(target_os = "linux")]
+pub mod network;
 mod nginx;
 mod origin;
 mod process;
 pub mod raw;
+pub mod rivals;
+pub mod sim;
 mod tls;
 pub mod versions;
 
@@ -34,7 +38,42 @@ pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     }
 }
 
+/// A file with `secret`, and the flag `name` that points to it.
+pub fn token_flag(name: &str, secret: &str) -> (tempfile::NamedTempFile, String) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, format!("{secret}\n")).unwrap();
+    let flag = format!("--{name} {}", file.path().display());
+    (file, flag)
+}
+
 /// Whole milliseconds as a duration.
 pub const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
+}
+
+/// The parts that the command line names, or all of them if it names none.
+pub fn chosen<T>(parts: impl IntoIterator<Item = (&'static str, T)>) -> Vec<T> {
+    let parts: Vec<(&str, T)> = parts.into_iter().collect();
+    let names: Vec<String> =
+        std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
+    if let Some(unknown) = names.iter().find(|name| parts.iter().all(|(known, _)| known != name)) {
+        eprintln!(
+            "{unknown:?} {}",
+            fareway_shared::config::parse::not_one_of(unknown, parts.iter().map(|(name, _)| *name))
+        );
+        std::process::exit(2);
+    }
+    parts
+        .into_iter()
+        .filter(|(name, _)| names.is_empty() || names.iter().any(|n| n == name))
+        .map(|(_, part)| part)
+        .collect()
+}
+
+/// The number in a `--name=NUMBER` argument, or else `default`.
+pub fn option(name: &str, default: u64) -> u64 {
+    let value = |argument: String| {
+        Some(argument.strip_prefix(&format!("--{name}="))?.parse().expect("a whole number"))
+    };
+    std::env::args().find_map(value).unwrap_or(default)
 }

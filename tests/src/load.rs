@@ -30,7 +30,7 @@ pub struct Sample {
 }
 
 impl Sample {
-    fn new(start: Instant, due: Instant, answer: &Answer) -> Self {
+    pub fn new(start: Instant, due: Instant, answer: &Answer) -> Self {
         let origin =
             if answer.status == 200 { answer.field("x-origin").to_owned() } else { answer.text() };
         Self {

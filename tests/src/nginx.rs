@@ -46,6 +46,10 @@ impl Nginx {
         Self { process, port, directory }
     }
 
+    pub(crate) fn into_parts(self) -> (Process, TempDir) {
+        (self.process, self.directory)
+    }
+
     pub fn root(&self) -> PathBuf {
         self.directory.path().join("www")
     }

@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Request, Response};
-use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, Full, StreamBody};
+use hyper::body::{Frame, Incoming};
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
@@ -18,6 +19,7 @@ use rand::{RngExt, SeedableRng};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::task::{JoinHandle, JoinSet};
+use tokio::time::Instant;
 
 use crate::Port;
 
@@ -43,6 +45,8 @@ pub struct Service {
     pub workers: usize,
     /// A further delay that holds no worker, as distance would add.
     pub distance: Duration,
+    /// Bytes a second that all of its responses share.
+    pub bandwidth: Option<f64>,
     pub responder: Responder,
 }
 
@@ -54,6 +58,7 @@ impl Default for Service {
             exponential: false,
             workers,
             distance,
+            bandwidth: None,
             responder: Arc::new(|_| page(200, "hello\n")),
         }
     }
@@ -87,6 +92,8 @@ struct State {
     service: Mutex<Service>,
     workers: Arc<Semaphore>,
     rng: Mutex<SmallRng>,
+    /// When its link will have sent everything so far.
+    link_free: Mutex<Instant>,
     seen: Mutex<Vec<Seen>>,
     requests: AtomicUsize,
     connections: AtomicUsize,
@@ -108,6 +115,7 @@ impl Origin {
                 (service.work + service.distance).as_nanos() as u64
             )),
             service: Mutex::new(service),
+            link_free: Mutex::new(Instant::now()),
             seen: Mutex::default(),
             requests: AtomicUsize::new(0),
             connections: AtomicUsize::new(0),
@@ -191,7 +199,7 @@ pub(crate) fn listen(address: SocketAddr) -> TcpListener {
 async fn answer(
     state: Arc<State>,
     request: Request<Incoming>,
-) -> Result<Response<Full<Bytes>>, Infallible> {
+) -> Result<Response<UnsyncBoxBody<Bytes, Infallible>>, Infallible> {
     let (head, body) = request.into_parts();
     let request = Request::from_parts(head, body.collect().await.unwrap_or_default().to_bytes());
     state.requests.fetch_add(1, Relaxed);
@@ -203,7 +211,8 @@ async fn answer(
         seen.push(request.clone());
     }
     let service = state.service.lock().clone();
-    if !service.work.is_zero() {
+    // Health checks are free, so that a balancer is not charged for making them.
+    if !service.work.is_zero() && request.uri() != "/health" {
         // Like a real server, it finishes the work even if the client has left.
         let _ = tokio::spawn(work(state.clone())).await;
     }
@@ -212,7 +221,29 @@ async fn answer(
     }
     let mut response = (service.responder)(&request);
     response.headers_mut().insert("x-origin", state.address.to_string().parse().unwrap());
-    Ok(response.map(Full::new))
+    let Some(bandwidth) = service.bandwidth else {
+        return Ok(response.map(|body| Full::new(body).boxed_unsync()));
+    };
+    let length = response.body().len();
+    response.headers_mut().insert("content-length", length.into());
+    Ok(response.map(|body| paced(state, body, bandwidth)))
+}
+
+fn paced(state: Arc<State>, body: Bytes, bandwidth: f64) -> UnsyncBoxBody<Bytes, Infallible> {
+    let slices = futures_util::stream::unfold((state, body), move |(state, mut body)| async move {
+        let slice =
+            Some(body.split_to(body.len().min(16 * 1024))).filter(|slice| !slice.is_empty())?;
+        let sent = {
+            let mut free = state.link_free.lock();
+            // A little credit makes up for the timer's rounding.
+            *free = (*free).max(Instant::now() - crate::ms(2))
+                + Duration::from_secs_f64(slice.len() as f64 / bandwidth);
+            *free
+        };
+        tokio::time::sleep_until(sent).await;
+        Some((Ok(Frame::data(slice)), (state, body)))
+    });
+    StreamBody::new(slices).boxed_unsync()
 }
 
 async fn work(state: Arc<State>) {

@@ -86,6 +86,33 @@ impl Process {
         self.child.id()
     }
 
+    /// The processor time that all its threads have had so far. Linux only, like the next two.
+    pub fn cpu_time(&self) -> std::time::Duration {
+        let nanos = |task: PathBuf| {
+            std::fs::read_to_string(task.join("schedstat"))
+                .ok()?
+                .split(' ')
+                .next()?
+                .parse::<u64>()
+                .ok()
+        };
+        let tasks = std::fs::read_dir(format!("/proc/{}/task", self.id())).unwrap();
+        std::time::Duration::from_nanos(tasks.filter_map(|task| nanos(task.ok()?.path())).sum())
+    }
+
+    pub fn resident_megabytes(&self) -> f64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
+        line.trim().trim_end_matches(" kB").parse::<f64>().unwrap() * 1024.0 / 1e6
+    }
+
+    /// Confines all its threads to one core.
+    pub async fn pin_to(&self, core: usize) {
+        let arguments =
+            ["--all-tasks", "--pid", "--cpu-list", &core.to_string(), &self.id().to_string()];
+        assert_eq!(run(Command::new("taskset").args(arguments)).await.0, 0);
+    }
+
     pub fn log(&self) -> String {
         self.log.lock().clone()
     }

@@ -6,6 +6,8 @@ use std::time::Duration;
 use fareway_shared::address::BaseUrl;
 use serde::Serialize;
 
+use crate::orders::Orders;
+
 /// What prices aim for.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -20,6 +22,7 @@ pub(crate) struct Goals {
     /// `None` lets each site's targets, or the lack of them, decide.
     pub(crate) balance: Option<Balance>,
     pub(crate) targets: BTreeMap<BaseUrl, f64>,
+    pub(crate) orders: Orders,
     pub(crate) ceiling: f64,
     pub(crate) in_bytes: bool,
     pub(crate) theta: f64,
@@ -30,8 +33,10 @@ impl Goals {
     /// The mode for a site of these replicas, each given with its capacity, and their target
     /// shares. Under a ceiling there are none.
     pub(crate) fn shares(&self, replicas: &[(&BaseUrl, Option<f64>)]) -> (Balance, Vec<f64>) {
-        let targets: Vec<Option<f64>> =
-            replicas.iter().map(|(url, _)| self.targets.get(url).copied()).collect();
+        let targets: Vec<Option<f64>> = replicas
+            .iter()
+            .map(|(url, _)| self.orders.targets.get(url).or(self.targets.get(url)).copied())
+            .collect();
         let usual =
             if targets.iter().any(Option::is_some) { Balance::Shares } else { Balance::Ceiling };
         let balance = self.balance.unwrap_or(usual);

@@ -179,7 +179,7 @@ impl Pool {
         let enough = pricing::is_enough(requests, heard.len());
         match balance {
             Balance::Ceiling => pricing::under_ceiling(&mut accounts, goals.theta),
-            _ if enough => pricing::toward_shares(&mut accounts, goals.theta),
+            _ if enough => pricing::toward_shares(&mut accounts, requests, goals.theta),
             _ => {}
         }
         let longest = heard.iter().map(|member| member.count.seconds).fold(0.0, f64::max);

@@ -26,6 +26,7 @@ fn goals() -> Goals {
     Goals {
         balance: Some(Balance::Shares),
         targets,
+        orders: Default::default(),
         ceiling: 0.8,
         in_bytes: false,
         theta: 0.5,
@@ -80,7 +81,7 @@ fn prices_follow_the_chosen_unit_and_hold_still_on_few_requests() {
         pool.step(&Goals { in_bytes, ..goals() });
         pool.members.values().next().unwrap().price.discount()
     };
-    assert!((price_of_a(false, 10) - (0.5f64 * 0.25).exp()).abs() < 1e-9);
-    assert!((price_of_a(true, 10) - (-0.5f64 * 0.25).exp()).abs() < 1e-9);
+    assert!((price_of_a(false, 1000) - (0.5f64 * 0.25).exp()).abs() < 1e-3);
+    assert!((price_of_a(true, 1000) - (-0.5f64 * 0.25).exp()).abs() < 1e-3);
     assert_eq!(price_of_a(false, 1), 1.0);
 }

@@ -5,6 +5,7 @@ use std::time::Instant;
 use fareway_shared::proxy::{Error, Fault};
 
 use crate::agent::Agent;
+use crate::front::Sender;
 use crate::monitor::Event;
 
 /// Holds room on the link for a response until its head has come.
@@ -13,18 +14,26 @@ pub(super) struct Admitted<'a> {
     reserved: f64,
 }
 
-/// Waits until there is room for a response of about `size` bytes.
-pub(super) async fn admit(agent: &Agent, size: Option<u32>) -> Result<Admitted<'_>, Error> {
+/// Waits until there is room for a response of about `size` bytes. A rescuer's fetch does not
+/// wait, since it is what will make room.
+pub(super) async fn admit(
+    agent: &Agent,
+    sender: Sender,
+    size: Option<u32>,
+) -> Result<Admitted<'_>, Error> {
     let refuse = |cause| {
         agent.meter.count(Event::Refused);
         Error::new(Fault::Overloaded, cause)
     };
-    if agent.queue.is_longer_than(agent.queue_time) {
+    let urgent = sender == Sender::Rescuer;
+    if !urgent && agent.queue.is_longer_than(agent.queue_time) {
         return Err(refuse("the backend's queue is full"));
     }
     let Some(link) = &agent.link else { return Ok(Admitted { agent, reserved: 0.0 }) };
-    let (reserved, wait) =
-        link.lock().reserve(Instant::now(), size).ok_or_else(|| refuse("the link is full"))?;
+    let (reserved, wait) = link
+        .lock()
+        .reserve(Instant::now(), size, urgent)
+        .ok_or_else(|| refuse("the link is full"))?;
     let admitted = Admitted { agent, reserved };
     if !wait.is_zero() {
         agent.meter.count(Event::Queued);

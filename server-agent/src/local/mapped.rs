@@ -7,7 +7,7 @@ use http::header::HOST;
 use tracing::debug;
 
 use super::{Choice, Local, admission, refuse_climbing};
-use crate::front::Served;
+use crate::front::{Sender, Served};
 use crate::monitor::{Event, Visit};
 use crate::policy::Candidate;
 use crate::vfs::Physical;
@@ -41,9 +41,13 @@ impl Local<'_> {
         let (agent, exchange) = (&self.front.agent, self.exchange);
         // The shallowest mapping's rest holds all the others'.
         mappings.last().map_or(Ok(()), |(_, rest)| refuse_climbing(rest))?;
-        let choice = Choice::make(agent, &exchange.head, self.client.ip(), path, mappings);
+        let mut choice = Choice::make(agent, &exchange.head, self.client.ip(), path, mappings);
+        // One fetch serves a crowd, and a lighter version could not be cached.
+        if self.sender == Sender::Rescuer {
+            choice.keep_only_full();
+        }
         let size = choice.candidates.first().and_then(|first| first.physical.gauge.size());
-        let _admitted = admission::admit(agent, size).await?;
+        let _admitted = admission::admit(agent, self.sender, size).await?;
         let mut best: Option<Try<'_>> = None;
         for candidate in choice.candidates.iter().take(MAX_TRIES) {
             let tried = self.try_one(&choice, candidate).await;
@@ -67,7 +71,7 @@ impl Local<'_> {
             (true, false) => Event::Lightened,
         });
         let source = agent.access_log.is_on().then(|| format!("{}{target}", entry.base.origin()));
-        Ok(Served { response, visit: Some(visit), source })
+        Ok(Served { response, is_own: true, visit: Some(visit), source })
     }
 
     async fn try_one<'a>(&self, choice: &Choice<'_>, candidate: &'a Candidate<'a>) -> Try<'a> {

@@ -11,14 +11,16 @@ use http::Response;
 use http::header::HOST;
 
 pub(crate) use self::versions::Choice;
-use crate::front::{Front, Served};
+use crate::front::{Front, Sender, Served};
 use crate::vfs::path;
 
 /// One request on its way to being served here.
+#[derive(Clone, Copy)]
 pub(crate) struct Local<'a> {
     pub(crate) front: &'a Front,
     pub(crate) exchange: &'a Exchange,
     pub(crate) client: &'a Client,
+    pub(crate) sender: Sender,
 }
 
 impl Local<'_> {
@@ -48,18 +50,23 @@ impl Local<'_> {
             refuse_climbing(exchange.head.uri.path())?;
         }
         let target = joined.as_deref().unwrap_or(exchange.target());
-        let _admitted = admission::admit(agent, None).await?;
+        let _admitted = admission::admit(agent, self.sender, None).await?;
         let place = agent.queue.enter();
         let reply = self.front.upstreams.send(&backend.to, target, exchange, |_| ()).await;
         backend.note(reply.is_ok());
         let reply = reply?;
         place.leave(exchange, &reply);
         let source = agent.access_log.is_on().then(|| format!("{}{target}", backend.url.origin()));
-        Ok(Served { response: self.finish(reply.response, &backend.url, "")?, visit: None, source })
+        Ok(Served {
+            response: self.finish(reply.response, &backend.url, "")?,
+            is_own: true,
+            visit: None,
+            source,
+        })
     }
 
     /// Readies a response from under `served`, which stands for the site's `prefix`.
-    fn finish(
+    pub(crate) fn finish(
         &self,
         mut response: Response<Download>,
         served: &BaseUrl,

@@ -65,6 +65,10 @@ impl<'a> Choice<'a> {
         Self { candidates, full, has_versions, saves_data }
     }
 
+    pub(super) fn keep_only_full(&mut self) {
+        self.candidates.retain(|candidate| candidate.heft() == self.full);
+    }
+
     pub(crate) fn is_light(&self, candidate: &Candidate<'_>) -> bool {
         candidate.heft() < self.full
     }

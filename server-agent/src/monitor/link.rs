@@ -14,6 +14,8 @@ const LIGHTEN_BELOW: f64 = 0.7;
 /// This much of a response is sent at once. The rest is paced, in slices of this many seconds.
 pub(crate) const UNPACED_BYTES: u64 = 64 * 1024;
 const SLICE: f64 = 0.05;
+/// How much further into debt urgent responses may take the link.
+const URGENT_CREDIT: Duration = Duration::from_secs(3);
 
 pub(crate) struct Link {
     /// Bytes a second.
@@ -38,8 +40,18 @@ impl Link {
 
     /// Sets bytes aside for a response of about `size`, so that a slow backend does not hide
     /// what is coming. Returns them and the wait for its turn; `None` if that is too long.
-    pub(crate) fn reserve(&mut self, now: Instant, size: Option<u32>) -> Option<(f64, Duration)> {
+    /// What is `urgent` goes ahead of the queue, unless even that has got out of hand.
+    pub(crate) fn reserve(
+        &mut self,
+        now: Instant,
+        size: Option<u32>,
+        urgent: bool,
+    ) -> Option<(f64, Duration)> {
         let bytes = size.map_or(self.usual_size, f64::from).min(UNPACED_BYTES as f64);
+        if urgent && self.wait(now) <= self.longest_wait + URGENT_CREDIT {
+            self.charge(now, bytes);
+            return Some((bytes, Duration::ZERO));
+        }
         (self.wait(now) <= self.longest_wait).then(|| (bytes, self.charge(now, bytes)))
     }
 
@@ -85,7 +97,7 @@ mod tests {
     fn past_empty_requests_wait_in_turn_and_then_are_refused() {
         let start = Instant::now();
         let mut link = Link::new(100_000.0, Duration::from_secs(1), start);
-        let waits: Vec<Duration> = std::iter::from_fn(|| link.reserve(start, Some(10_000)))
+        let waits: Vec<Duration> = std::iter::from_fn(|| link.reserve(start, Some(10_000), false))
             .map(|(_, wait)| wait)
             .collect();
         assert_eq!((waits.len(), waits[12], link.throttle(start)), (22, Duration::ZERO, 0.0));

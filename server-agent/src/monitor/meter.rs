@@ -30,10 +30,25 @@ pub(crate) enum Event {
     /// It waited for the link.
     Queued,
     Refused,
+    /// It went to a peer, or to a rescuer.
+    PassedOn,
+    Redirected,
+    /// It was served here, though the site has rescuers and is past its own share.
+    Overdrawn,
 }
 
 /// In the order of [`Event`].
-const EVENT_NAMES: [&str; 6] = ["full", "lightened", "saved_data", "stood_in", "queued", "refused"];
+const EVENT_NAMES: [&str; 9] = [
+    "full",
+    "lightened",
+    "saved_data",
+    "stood_in",
+    "queued",
+    "refused",
+    "passed_on",
+    "redirected",
+    "overdrawn",
+];
 
 #[derive(Default)]
 pub(crate) struct Meter {
@@ -68,7 +83,7 @@ impl Meter {
 
     /// How often load has made a request's lot worse.
     pub(crate) fn degraded(&self) -> u64 {
-        [Event::Lightened, Event::Queued, Event::Refused]
+        [Event::Lightened, Event::Queued, Event::Refused, Event::Overdrawn]
             .iter()
             .map(|&e| self.events[e as usize].load(Relaxed))
             .sum()

@@ -14,6 +14,7 @@ use tokio::time::{Sleep, sleep};
 use super::Visit;
 use super::link::UNPACED_BYTES;
 use crate::agent::Agent;
+use crate::front::Served;
 
 /// A status line and the fields that hyper adds.
 const HEAD_OVERHEAD: usize = 80;
@@ -21,7 +22,8 @@ const HEAD_OVERHEAD: usize = 80;
 pub(crate) struct Metered {
     body: Body,
     agent: Arc<Agent>,
-    routed: bool,
+    /// Whether it is for a client agent; `None` if it is no load of this replica's.
+    routed: Option<bool>,
     visit: Option<Visit>,
     /// Whether responses of this kind wait for the link, so that its size is worth learning.
     is_content: bool,
@@ -34,12 +36,8 @@ pub(crate) struct Metered {
 }
 
 impl Metered {
-    pub(crate) fn wrap(
-        response: Response<Body>,
-        agent: &Arc<Agent>,
-        routed: bool,
-        visit: Option<Visit>,
-    ) -> Response<Body> {
+    pub(crate) fn wrap(served: Served, agent: &Arc<Agent>, routed: bool) -> Response<Body> {
+        let Served { response, is_own, visit, .. } = served;
         let mut head_bytes = 0;
         if let Some(link) = &agent.link {
             let fields = response
@@ -49,7 +47,8 @@ impl Metered {
             head_bytes = (HEAD_OVERHEAD + fields.sum::<usize>()) as u64;
             link.lock().charge(Instant::now(), head_bytes as f64);
         }
-        let (agent, is_content) = (agent.clone(), response.status().is_success());
+        let (agent, is_content) = (agent.clone(), is_own && response.status().is_success());
+        let routed = is_own.then_some(routed);
         let (sent, held, turn) = Default::default();
         response.map(|body| {
             Body::new(Self { body, agent, routed, visit, is_content, head_bytes, sent, held, turn })
@@ -92,7 +91,9 @@ impl hyper::body::Body for Metered {
         }
         let length = ready!(self.poll_allowed(cx));
         self.sent += length as u64;
-        self.agent.meter.count_bytes(self.routed, length as u64);
+        self.routed
+            .into_iter()
+            .for_each(|routed| self.agent.meter.count_bytes(routed, length as u64));
         self.visit.iter().for_each(|visit| visit.on_bytes(length as u64));
         Poll::Ready(Some(Ok(Frame::data(self.held.split_to(length)))))
     }

@@ -5,11 +5,8 @@ use std::time::{Duration, Instant};
 
 use fareway_shared::fields::LoadHint;
 use fareway_shared::proxy::{Exchange, Reply};
-use fareway_shared::routing::QueueModel;
+use fareway_shared::routing::QueueMonitor;
 use parking_lot::Mutex;
-
-/// Seconds that the usual number in progress is averaged over.
-const USUAL_MEMORY: f64 = 1.0;
 
 #[derive(Default)]
 pub(crate) struct Queue {
@@ -19,8 +16,7 @@ pub(crate) struct Queue {
 
 #[derive(Default)]
 struct Learned {
-    model: QueueModel,
-    usual: f64,
+    monitor: QueueMonitor,
     /// The recent mean time to an answer, queueing included.
     recent: f64,
     /// While lighter versions make the replica look quick, its service time from before.
@@ -47,18 +43,16 @@ impl Queue {
         self.waiting.load(Relaxed)
     }
 
-    pub(crate) fn on_tick(&self, elapsed: f64, degraded: bool) {
+    pub(crate) fn set_degraded(&self, degraded: bool) {
         let mut learned = self.learned.lock();
-        learned.usual +=
-            (f64::from(self.waiting()) - learned.usual) * super::weight(elapsed, USUAL_MEMORY);
         learned.full_service =
-            learned.full_service.or(learned.model.service()).filter(|_| degraded);
+            learned.full_service.or(learned.monitor.model.service()).filter(|_| degraded);
     }
 
     /// Whether one more request would wait in the backend for longer than `limit`.
     pub(crate) fn is_longer_than(&self, limit: Duration) -> bool {
         let (waiting, limit) = (self.waiting(), limit.as_secs_f64());
-        let Learned { model, recent, .. } = &*self.learned.lock();
+        let Learned { monitor: QueueMonitor { model, .. }, recent, .. } = &*self.learned.lock();
         let service = model.service().unwrap_or(0.0);
         // Parked long polls also make the count high, so actual answers must bear it out.
         service * (model.slowdown(f64::from(waiting + 1)) - 1.0) > limit && *recent > limit / 2.0
@@ -67,19 +61,25 @@ impl Queue {
     /// The hint for a response that took `spent`; `None` until the backend has answered once.
     pub(crate) fn hint(&self, spent: Duration) -> Option<LoadHint> {
         let learned = self.learned.lock();
-        Some(LoadHint {
-            spent: spent.as_secs_f64(),
-            service: learned.model.service()?.max(learned.full_service.unwrap_or(0.0)),
-            busy: self.waiting(),
-            usual: learned.usual.round() as u32,
-            slots: learned.model.slots(),
-        })
+        let hint = learned.monitor.hint(spent.as_secs_f64(), self.waiting())?;
+        Some(LoadHint { service: hint.service.max(learned.full_service.unwrap_or(0.0)), ..hint })
+    }
+
+    /// The requests that the backend serves at once, if known, and the seconds that each takes.
+    pub(crate) fn shape(&self) -> (Option<u32>, Option<f64>) {
+        let model = &self.learned.lock().monitor.model;
+        (model.slots(), model.service())
+    }
+
+    /// Recent seconds to an answer, while any request is waiting for one.
+    pub(crate) fn recent_time(&self) -> f64 {
+        if self.waiting() > 0 { self.learned.lock().recent } else { 0.0 }
     }
 
     /// Requests a second, once the backend has been seen to queue.
     pub(crate) fn capacity(&self) -> Option<f64> {
-        let model = &self.learned.lock().model;
-        Some(f64::from(model.slots()?) / model.service()?)
+        let (slots, service) = self.shape();
+        Some(f64::from(slots?) / service?)
     }
 }
 
@@ -91,7 +91,7 @@ impl Place<'_> {
             let now = Instant::now();
             let seconds = (now - self.entered).saturating_sub(reply.connecting).as_secs_f64();
             let mut learned = self.queue.learned.lock();
-            learned.model.on_sample(now, self.position, seconds);
+            learned.monitor.on_sample(now, self.position, seconds);
             learned.recent += (seconds - learned.recent) * 0.1;
         }
     }

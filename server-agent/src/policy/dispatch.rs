@@ -2,11 +2,12 @@
 //! they order the hosts within each version.
 
 use std::collections::HashMap;
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::hash::Hash;
 
 use parking_lot::Mutex;
 
 use super::{Candidate, Policy, Request, sort_by_key};
+use crate::rendezvous::{self, hash};
 
 /// LARD moves a path off a host with more connections than the high mark when another has fewer
 /// than the low one, and in any case at twice the high mark.
@@ -35,16 +36,8 @@ pub(super) fn all() -> Vec<(&'static str, Box<dyn Policy>)> {
     ]
 }
 
-fn hash(value: impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    value.hash(&mut hasher);
-    hasher.finish()
-}
-
-/// An exponential time that depends on `key` and the host alone. Taking the least is rendezvous
-/// hashing: when a host goes, only its own keys move.
 fn draw(key: impl Hash, candidate: &Candidate<'_>) -> f64 {
-    -((hash((key, candidate.host())) as f64 + 1.0) / (u64::MAX as f64 + 2.0)).ln()
+    rendezvous::score(key, candidate.host())
 }
 
 /// The lowest score first, with ties broken at random.

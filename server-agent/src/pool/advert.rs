@@ -23,6 +23,8 @@ const READERS_STAY: Duration = Duration::from_secs(60);
 pub(crate) struct Terms {
     /// The fixed list, or the manager's.
     pub(crate) list: Arc<ReplicaList>,
+    /// Once it has had any: this replica, and its rescuers, which are added to the list.
+    pub(crate) rescuers: Option<(BaseUrl, Vec<Listed>)>,
     /// The factor that the operator or the manager has set.
     pub(crate) discount: f64,
     /// What that is multiplied by while the replica lightens or refuses.
@@ -40,6 +42,8 @@ impl Terms {
 
 /// The fields, ready to copy into responses.
 struct Fields {
+    /// What they were made from, and the list that it came to.
+    terms: Terms,
     list: Arc<ReplicaList>,
     date: HeaderValue,
     members: Arc<HeaderMap>,
@@ -61,6 +65,7 @@ impl Advert {
         let terms = Terms {
             list: Arc::new(ReplicaList { date, replicas, sticky: settings.sticky }),
             discount: settings.discount,
+            rescuers: None,
             surcharge: 1.0,
             prices: Arc::default(),
             document_read: None,
@@ -78,6 +83,10 @@ impl Advert {
         self.fields.store(Arc::new(Fields::new(&terms, Some(&self.fields.load()))));
     }
 
+    pub(crate) fn is_sticky(&self) -> bool {
+        self.fields.load().list.sticky
+    }
+
     /// Adds the fields for a client agent whose list is of `their_date`.
     pub(crate) fn write(&self, headers: &mut HeaderMap, their_date: ListDate) {
         let fields = self.fields.load();
@@ -89,14 +98,19 @@ impl Advert {
     }
 
     /// The well-known document of the replica at `own`.
-    pub(crate) fn document(&self, own: Option<&BaseUrl>) -> Response<Body> {
+    pub(crate) fn document(
+        &self,
+        own: Option<&BaseUrl>,
+        gossiped: &HashMap<BaseUrl, f64>,
+    ) -> Response<Body> {
         self.terms.lock().document_read = Some(Instant::now());
         let (terms, list) = (self.terms(), self.fields.load().list.clone());
         let priced = |listed: &Listed| {
             let ours = (Some(&listed.url) == own).then_some(terms.discount * terms.surcharge);
             Priced {
                 listed: listed.clone(),
-                discount: ours.or(terms.prices.get(&listed.url).copied()),
+                discount: ours
+                    .or(gossiped.get(&listed.url).or(terms.prices.get(&listed.url)).copied()),
             }
         };
         let replicas = list.replicas.iter().map(priced).collect();
@@ -110,13 +124,31 @@ impl Advert {
 
 impl Fields {
     fn new(terms: &Terms, old: Option<&Self>) -> Self {
-        let list = terms.list.clone();
-        let same_list = old.filter(|old| Arc::ptr_eq(&old.list, &list));
-        Self {
-            date: list.date.field(),
-            members: same_list.map_or_else(|| Arc::new(list.fields()), |old| old.members.clone()),
-            discount: fields::write_discount(terms.discount * terms.surcharge),
-            list,
-        }
+        let is_same = |old: &&Self| {
+            Arc::ptr_eq(&old.terms.list, &terms.list) && old.terms.rescuers == terms.rescuers
+        };
+        let (list, members) = old
+            .filter(is_same)
+            .map(|old| (old.list.clone(), old.members.clone()))
+            .unwrap_or_else(|| {
+                let list = with_rescuers(terms, old.map(|old| old.list.date).unwrap_or_default());
+                let members = list.fields();
+                (Arc::new(list), Arc::new(members))
+            });
+        let discount = fields::write_discount(terms.discount * terms.surcharge);
+        Self { terms: terms.clone(), date: list.date.field(), list, members, discount }
     }
+}
+
+/// The list to advertise in place of one dated `last`.
+fn with_rescuers(terms: &Terms, last: ListDate) -> ReplicaList {
+    let mut list = ReplicaList::clone(&terms.list);
+    if let Some((own, rescuers)) = &terms.rescuers {
+        list.replicas.extend(list.replicas.is_empty().then(|| own.clone().into()));
+        list.replicas.extend_from_slice(rescuers);
+    }
+    if list.date <= last && !list.replicas.is_empty() {
+        list.date = last.next(ListDate::now());
+    }
+    list
 }

@@ -119,7 +119,7 @@ impl Reporter {
             (Instant::now(), agent.meter.total(true), agent.meter.total(false));
         let before = std::mem::replace(&mut self.counted, (now, routed, plain));
         Report {
-            serving: agent.unfit().is_none(),
+            serving: agent.can_serve(),
             seconds: (now - before.0).as_secs_f64(),
             routed: routed - before.1,
             plain: plain - before.2,

@@ -43,7 +43,9 @@ impl Orphan {
                 *load += report.routed.amount(aim.in_bytes) + report.plain.amount(aim.in_bytes);
                 *requests += report.routed.requests;
                 if *seconds >= aim.interval && *requests >= ENOUGH_REQUESTS {
-                    self.price.step((*load / *seconds - aim.load) / aim.site_load, aim.theta);
+                    let share = *load / *seconds / aim.site_load;
+                    let noise = share / (*requests as f64).sqrt();
+                    self.price.step(share - aim.load / aim.site_load, noise, aim.theta);
                     self.seen = Default::default();
                 } else if *requests == 0 {
                     // A lull says nothing about the price.
@@ -77,8 +79,9 @@ mod tests {
         };
         assert_eq!(run(5, 30), 2.0);
         assert_eq!(run(5, 0), 2.0);
-        assert!((run(10, 50) - 2.0 * 1f64.exp()).abs() < 1e-9);
-        assert!(run(1, 50) > 4.0, "easing starts with no jump");
+        let steered = run(10, 50);
+        assert!(steered > 3.0);
+        assert!(run(1, 50) > 0.85 * steered, "easing starts with no jump");
         assert_eq!(run(100, 50), 1.0);
     }
 }

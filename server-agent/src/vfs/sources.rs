@@ -1,7 +1,6 @@
 //! Where manifests come from, and reloading them when they change.
 
 use std::fmt;
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,6 +18,7 @@ use tracing::{error, info};
 
 use super::Tree;
 use super::manifest::{self, Entry};
+use crate::rendezvous::hash;
 
 /// How often files are looked at, and how often URLs are fetched again.
 const FILE_PERIOD: Duration = Duration::from_millis(500);
@@ -89,7 +89,7 @@ impl Manifests {
         for source in &self.sources {
             read.push((source.to_string(), source.read(&self.upstreams).await));
         }
-        if self.content.replace(digest(&read)) == self.content {
+        if self.content.replace(hash(&read)) == self.content {
             return None;
         }
         let parse = move || {
@@ -153,12 +153,6 @@ impl Manifests {
             }
             Source::Url(..) => None,
         };
-        digest(&self.sources.iter().map(stamp).collect::<Vec<_>>())
+        hash(self.sources.iter().map(stamp).collect::<Vec<_>>())
     }
-}
-
-fn digest(value: &impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    value.hash(&mut hasher);
-    hasher.finish()
 }

@@ -10,10 +10,7 @@ use tempfile::NamedTempFile;
 const SECRET: &str = "correct-horse-battery-staple";
 
 fn token_flag(secret: &str) -> (NamedTempFile, String) {
-    let file = NamedTempFile::new().unwrap();
-    std::fs::write(&file, format!("{secret}\n")).unwrap();
-    let flag = format!("--token-file {}", file.path().display());
-    (file, flag)
+    fareway_tests::token_flag("token-file", secret)
 }
 
 #[tokio::test]

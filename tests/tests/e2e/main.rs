@@ -1,5 +1,6 @@
 //! End-to-end tests of the real programs, against mock web servers on loopback.
 
+mod capacity;
 mod command_line;
 mod control;
 mod failover;
@@ -13,10 +14,14 @@ mod limits;
 mod manifests;
 mod mirrors;
 mod parent_proxy;
+mod peers;
 mod pricing;
+mod rescue;
+mod rescue_cache;
 mod resuming;
 mod reverse_proxy;
 mod routing;
+mod simulated;
 mod trust;
 
 /// The page of the site that [`fareway_tests::mirrors`] sets up.

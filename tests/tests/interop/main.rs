@@ -2,7 +2,9 @@
 
 mod browser;
 mod curl;
+mod dns;
 mod packages;
+mod packets;
 
 use std::process::Command;
 

@@ -1,6 +1,9 @@
 //! The server agent's settings.
 
-use std::net::SocketAddr;
+mod validation;
+
+use std::net::{SocketAddr, SocketAddrV4};
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -8,15 +11,30 @@ use clap::Command;
 use fareway_shared::address::{BaseUrl, Origin};
 use fareway_shared::config::{Raw, Sources, many, one, optional, parse, switch};
 use fareway_shared::control::Token;
-use fareway_shared::fields::{DISCOUNTS, MAX_REPLICAS};
+use fareway_shared::fields::DISCOUNTS;
 use fareway_shared::program::Program;
 use fareway_shared::proxy::tls::Roots;
 use fareway_shared::proxy::{Connector, Timeouts};
 use ipnet::IpNet;
 
 use crate::commands::{calibrate, check};
-use crate::tls::{self, Certificate};
+use crate::peers::{Choice, Mix, Mode};
+use crate::rescue::{self, DnsKey};
+use crate::tls;
 use crate::vfs::Source;
+
+const MODES: &[(&str, Mode)] = &[
+    ("local", Mode::Local),
+    ("forward", Mode::Forward),
+    ("redirect", Mode::Redirect),
+    ("packets", Mode::Packets),
+];
+const CHOICES: &[(&str, Choice)] = &[
+    ("inverse", Choice::Inverse),
+    ("least-loaded", Choice::LeastLoaded),
+    ("hash", Choice::Hash),
+    ("capacity", Choice::Capacity),
+];
 
 fareway_shared::settings! {
     pub(crate) struct Settings {
@@ -63,6 +81,49 @@ fareway_shared::settings! {
         /// The longest wait for the link or the backend; past it comes a 503. By default 1s with
         /// a manifest or a cap, and otherwise 10s.
         queue_time: Option<Duration> = optional("DURATION", parse::duration("0s", "10m")),
+        /// How clients with no agent are spread once this replica is busy: local (they are not),
+        /// forward, redirect or packets.
+        plain_clients: Mode = one("MODE", "local", parse::choice(MODES)),
+        /// The load from which plain clients are passed on; 0 passes all. By default, the load
+        /// at which the backend is seen to queue.
+        max_load: Option<f64> = optional("N", parse::number(0.0..=1e9)),
+        /// What load is: requests (at the backend), connections, cpu (in percent), or a sum such
+        /// as requests=1,cpu=0.1.
+        load: Mix = one("MEASURE", "requests", Mix::from_setting),
+        /// Which peer gets a client: inverse (by chance, against load), least-loaded, hash or
+        /// capacity. By default inverse, and capacity for an agent with no backend.
+        peer_choice: Option<Choice> = optional("NAME", parse::choice(CHOICES)),
+        /// An IPv4 multicast group and port for peers' load, in place of a datagram to each.
+        peer_multicast: Option<SocketAddrV4> = optional("ADDR", multicast_group),
+        /// The network device that clients' packets arrive on, for --plain-clients packets.
+        interface: Option<String> = optional("NAME", device_name),
+        /// A manager that acts as the registry of a rescue community.
+        community: Vec<BaseUrl> = many("URL", parse::typed),
+        /// A file with the community's secret. By default, that of --token-file.
+        community_token_file: Option<Token> = optional("FILE", Token::from_setting),
+        /// The period of the rescue control.
+        rescue_interval: Duration = one("DURATION", "1s", parse::duration("20ms", "1m")),
+        /// How long rescuers may cache a public response that does not say.
+        rescue_max_age: Duration = one("DURATION", "10s", parse::duration("0s", "24h")),
+        /// The ports on which other sites may be served. By default, any free ones.
+        rescue_ports: Option<RangeInclusive<u16>> = optional("FIRST-LAST", rescue::port_range),
+        /// How long an alias still sends clients back after its rescue has ended.
+        alias_life: Duration = one("DURATION", "6h", parse::duration("0s", "30d")),
+        /// The most memory for other sites' content.
+        cache_memory: u64 = one("SIZE", "64MB", parse::size),
+        /// The most disk space for other sites' large files.
+        cache_disk: u64 = one("SIZE", "1GB", parse::size),
+        /// Where those files go. By default, the system's temporary directory.
+        cache_dir: Option<PathBuf> = optional("DIR", parse::path),
+        /// A DNS server that takes updates. With it, an alias is a host name and not a port.
+        dns_server: Option<SocketAddr> = optional("ADDR", parse::address),
+        /// The zone that aliases, and round-robin records, are put in.
+        dns_zone: Option<String> = optional("ZONE", zone_name),
+        /// The TSIG key for the updates, as tsig-keygen writes it.
+        dns_key_file: Option<DnsKey> = optional("FILE", DnsKey::from_setting),
+        /// Add rescuers' addresses to the site's own name. Only for a site with no HTTPS and no
+        /// logins, which a rescuer cannot serve.
+        dns_round_robin: bool = switch(),
         /// A file to append a line to for each request, or - for standard output.
         access_log: Option<PathBuf> = optional("FILE", parse::path),
         /// The site's certificate chain (PEM). With it, --listen speaks TLS, unless --tls-listen
@@ -102,6 +163,30 @@ fn site_name(raw: &Raw) -> Result<String, String> {
         .map_err(|cause| format!("must be host[:port]; {cause}"))
 }
 
+fn zone_name(raw: &Raw) -> Result<String, String> {
+    let origin =
+        Origin::parse(raw, false).ok().filter(|origin| origin.ip().is_none() && !raw.contains(':'));
+    origin.map(|origin| origin.host().into()).ok_or_else(|| "must be a domain name".into())
+}
+
+fn multicast_group(raw: &Raw) -> Result<SocketAddrV4, String> {
+    let group = raw
+        .parse()
+        .ok()
+        .filter(|group: &SocketAddrV4| group.ip().is_multicast() && group.port() > 0);
+    group.ok_or_else(|| "must be a multicast address and a port, such as 239.255.78.80:7883".into())
+}
+
+fn device_name(raw: &Raw) -> Result<String, String> {
+    let valid = (1..16).contains(&raw.len())
+        && raw.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    if valid {
+        Ok(raw.to_string())
+    } else {
+        Err("must be the name of a network device, such as eth0".into())
+    }
+}
+
 fn absolute_path(raw: &Raw) -> Result<String, String> {
     let valid = raw.starts_with('/') && raw.parse::<http::Uri>().is_ok();
     if valid { Ok(raw.to_string()) } else { Err("must be a path that starts with /".into()) }
@@ -132,41 +217,30 @@ impl Program for Settings {
     }
 
     fn validate(&self, sources: &mut Sources) {
-        if self.backend.is_none() && self.manifest.is_empty() {
-            sources.reject("backend", "is required, unless there is a --manifest");
-        }
-        match self.certificate_files().map(Certificate::load) {
-            Some(Err(cause)) => sources.reject("tls-cert", cause),
-            None if self.tls_key.is_some() || self.tls_listen.is_some() => {
-                sources.reject("tls-cert", "is required with --tls-key and --tls-listen");
-            }
-            _ => {}
-        }
-        if self.replica.len() > MAX_REPLICAS {
-            sources.reject("replica", format!("may be given at most {MAX_REPLICAS} times"));
-        }
-        if !self.manager.is_empty() && !self.replica.is_empty() {
-            sources.reject("replica", "cannot go with --manager, which keeps the list");
-        }
-        if !self.manager.is_empty() && self.advertise.is_none() && self.listen.ip().is_unspecified()
-        {
-            sources.reject("advertise", "is required with --manager when --listen is a wildcard");
-        }
-        if self.token_file.is_none() && self.manager.iter().any(|url| !url.origin().is_loopback()) {
-            sources.reject("manager", "is not on loopback, so --token-file is required");
-        }
+        validation::check(self, sources);
     }
 }
 
 impl Settings {
     /// `None` when there is no telling how clients reach the agent that is `bound` here.
     pub(crate) fn identity(&self, bound: SocketAddr) -> Option<Identity> {
-        let scheme =
-            if self.tls_cert.is_some() && self.tls_listen.is_none() { "https" } else { "http" };
+        let scheme = if self.listens_with_tls() { "https" } else { "http" };
         let own =
             || format!("{scheme}://{bound}").parse().ok().filter(|_| !bound.ip().is_unspecified());
         let url: BaseUrl = self.advertise.clone().or_else(own)?;
         Some(Identity { site: self.site.clone().unwrap_or_else(|| url.origin().authority()), url })
+    }
+
+    pub(crate) fn listens_with_tls(&self) -> bool {
+        self.tls_cert.is_some() && self.tls_listen.is_none()
+    }
+
+    pub(crate) fn is_dispatcher(&self) -> bool {
+        self.backend.is_none() && self.manifest.is_empty()
+    }
+
+    pub(crate) fn community_token(&self) -> Option<&Token> {
+        self.community_token_file.as_ref().or(self.token_file.as_ref())
     }
 
     pub(crate) fn certificate_files(&self) -> Option<tls::Files> {

@@ -1,0 +1,184 @@
+//! `measure`: finds how many requests a second each server can carry.
+
+mod histogram;
+mod probe;
+mod search;
+
+use std::fmt::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::{Arg, ArgAction, ArgMatches, Command};
+use fareway_shared::address::BaseUrl;
+use fareway_shared::config::parse;
+use fareway_shared::program::{self, Failure};
+use fareway_shared::proxy::{Destination, Upstreams};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+use tokio::time::{Instant, timeout_at};
+
+use self::probe::Probe;
+use self::search::Search;
+
+/// A server's time is cut into about this many tries of the ramp; later tries are twice as long.
+const TRIES: u32 = 18;
+const LONGEST_TRY: Duration = Duration::from_secs(2);
+
+pub(crate) fn describe() -> Command {
+    let duration = |name: &'static str| {
+        let parser = |text: &str| parse::duration("1ms", "24h")(&text.into());
+        Arg::new(name).long(name).value_name("DURATION").value_parser(parser)
+    };
+    let url = |text: &str| BaseUrl::split(text).map(|_| text.to_owned());
+    let rate = |text: &str| parse::number(1.0..=1e6)(&text.into());
+    Command::new("measure")
+        .about("Ramp load on each server in turn, and report its capacity")
+        .arg(
+            Arg::new("URL")
+                .num_args(1..)
+                .required(true)
+                .value_parser(url)
+                .help("A typical page of each server"),
+        )
+        .arg(duration("max-response").default_value("1s").help("The acceptable mean response time"))
+        .arg(
+            duration("drop-after")
+                .help("When a request counts as dropped; by default, twice --max-response"),
+        )
+        .arg(duration("time-limit").default_value("60s").help("For all the servers together"))
+        .arg(
+            Arg::new("max-rate")
+                .long("max-rate")
+                .value_name("N")
+                .default_value("20000")
+                .value_parser(rate)
+                .help("The most requests a second to offer"),
+        )
+        .arg(
+            Arg::new("json")
+                .long("json")
+                .action(ArgAction::SetTrue)
+                .help("Print JSON, not a table"),
+        )
+}
+
+#[derive(Default, Serialize)]
+struct Finding {
+    url: String,
+    /// Requests a second, by the bound on response time and by the drop rate alone.
+    capacity: f64,
+    drop_capacity: f64,
+    /// Of the fastest try that met both bounds.
+    drop_rate: Option<f64>,
+    mean_response_ms: Option<f64>,
+    /// The shares that each kind of capacity implies.
+    weight: f64,
+    drop_weight: f64,
+    /// False if the time or the rate ran out first, which makes the capacities lower bounds.
+    saturated: bool,
+    error: Option<String>,
+}
+
+pub(crate) async fn run(arguments: &ArgMatches, upstreams: Upstreams) -> Result<(), Failure> {
+    let duration = |name| arguments.get_one::<Duration>(name).copied();
+    let (acceptable, limit) =
+        (duration("max-response").unwrap_or_default(), duration("time-limit").unwrap_or_default());
+    let urls: Vec<&String> = arguments.get_many("URL").into_iter().flatten().collect();
+    let style = ProgressStyle::with_template("{bar:30} {percent:>3}% {wide_msg}");
+    let bar = ProgressBar::new(limit.as_millis() as u64)
+        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    let (start, mut findings) = (Instant::now(), Vec::new());
+    for (index, url) in urls.iter().enumerate() {
+        let (origin, path) = BaseUrl::split(url).map_err(Failure::usage)?;
+        let probe = Arc::new(Probe {
+            upstreams: upstreams.clone(),
+            target: BaseUrl::from(origin.clone()).join(path),
+            to: Destination::anywhere(origin),
+            drop_after: duration("drop-after").unwrap_or(2 * acceptable),
+        });
+        let highest_rate = arguments.get_one("max-rate").copied().unwrap_or(1.0);
+        let mut search = Search { steps: Vec::new(), acceptable, highest_rate };
+        let allowed = limit.saturating_sub(start.elapsed()) / (urls.len() - index) as u32;
+        let show = |rate: f64| {
+            bar.set_position(start.elapsed().as_millis() as u64);
+            bar.set_message(format!("{url} at {rate:.0} requests a second"));
+        };
+        let error = ramp(&probe, &mut search, allowed, show).await.err();
+        findings.push(Finding::new(url, &search, error));
+    }
+    bar.finish_and_clear();
+    report(findings, arguments.get_flag("json"))
+}
+
+async fn ramp(
+    probe: &Arc<Probe>,
+    search: &mut Search,
+    allowed: Duration,
+    show: impl Fn(f64),
+) -> Result<(), String> {
+    let (deadline, length) = (Instant::now() + allowed, (allowed / TRIES).min(LONGEST_TRY));
+    timeout_at(deadline, probe.fetch()).await.map_err(|_| "it did not answer in time")??;
+    while let Some(rate) = search.next_rate() {
+        show(rate);
+        let Some(step) =
+            probe.step(rate, length * (1 + u32::from(search.found_knee())), deadline).await
+        else {
+            break;
+        };
+        search.steps.push(step);
+    }
+    match search.best() {
+        None if search.steps.is_empty() => Err("the time limit is too short".into()),
+        None => Err("even the lightest load is answered too slowly; see --max-response".into()),
+        Some(_) => Ok(()),
+    }
+}
+
+impl Finding {
+    fn new(url: &str, search: &Search, error: Option<String>) -> Self {
+        let tenths = |number: f64| (number * 10.0).round() / 10.0;
+        Self {
+            url: url.to_owned(),
+            capacity: tenths(search.capacity()),
+            drop_capacity: tenths(search.drop_capacity()),
+            drop_rate: search.best().map(|step| step.drop_rate),
+            mean_response_ms: search
+                .best()
+                .and_then(|step| step.mean)
+                .map(|mean| tenths(mean.as_secs_f64() * 1e3)),
+            saturated: search.found_knee(),
+            error,
+            ..Self::default()
+        }
+    }
+}
+
+fn report(mut findings: Vec<Finding>, as_json: bool) -> Result<(), Failure> {
+    let sums =
+        findings.iter().fold((0.0, 0.0), |sums, f| (sums.0 + f.capacity, sums.1 + f.drop_capacity));
+    let share = |part: f64, sum: f64| (part / sum.max(1e-9) * 1000.0).round() / 1000.0;
+    let mut table = String::from("capacity  weight  by drops  weight  drop rate  server\n");
+    for finding in &mut findings {
+        (finding.weight, finding.drop_weight) =
+            (share(finding.capacity, sums.0), share(finding.drop_capacity, sums.1));
+        let Finding { url, capacity, weight, drop_capacity, drop_weight, .. } = &*finding;
+        let note = if finding.saturated || finding.error.is_some() {
+            ""
+        } else {
+            "  (at least: it never fell behind)"
+        };
+        let drops = finding.drop_rate.unwrap_or(1.0) * 100.0;
+        let _ = writeln!(
+            table,
+            "{capacity:>8.1}  {weight:>6.3}  {drop_capacity:>8.1}  {drop_weight:>6.3}  {drops:>8.1}%  {url}{note}"
+        );
+    }
+    program::print(&if as_json {
+        serde_json::to_string_pretty(&findings).unwrap_or_default() + "\n"
+    } else {
+        table
+    });
+    let errors: Vec<String> =
+        findings.iter().filter_map(|f| Some(format!("{}: {}", f.url, f.error.as_ref()?))).collect();
+    if errors.is_empty() { Ok(()) } else { Err(Failure::Runtime(errors.join("; "))) }
+}

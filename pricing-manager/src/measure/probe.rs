@@ -1,0 +1,93 @@
+//! Offers a server evenly spaced requests, whether or not it has answered the earlier ones.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use fareway_shared::proxy::{Destination, Exchange, Upstreams};
+use http::Method;
+use http_body_util::BodyExt;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until, timeout_at};
+
+use super::histogram::Batch;
+use super::search::Step;
+
+/// A try ends early with this many requests unanswered.
+const MOST_OUTSTANDING: usize = 900;
+
+pub(super) struct Probe {
+    pub(super) upstreams: Upstreams,
+    pub(super) to: Destination,
+    pub(super) target: String,
+    /// A request that takes this long counts as dropped.
+    pub(super) drop_after: Duration,
+}
+
+impl Probe {
+    /// One request, with its whole body.
+    pub(super) async fn fetch(&self) -> Result<(), String> {
+        let exchange = Exchange::own(Method::GET, Bytes::new());
+        let reply = self.upstreams.send(&self.to, &self.target, &exchange, |_| ()).await;
+        let (head, mut body) = reply.map_err(|error| error.to_string())?.response.into_parts();
+        while body.frame().await.transpose().map_err(|error| error.to_string())?.is_some() {}
+        if head.status.as_u16() < 400 {
+            Ok(())
+        } else {
+            Err(format!("it answered {}", head.status))
+        }
+    }
+
+    /// Offers `rate` for `length`, and lets the server finish. `None` if `deadline` came first.
+    pub(super) async fn step(
+        self: &Arc<Self>,
+        rate: f64,
+        length: Duration,
+        deadline: Instant,
+    ) -> Option<Step> {
+        let (start, mut requests, mut ended) = (Instant::now(), JoinSet::new(), Vec::new());
+        for number in 0..(rate * length.as_secs_f64()).max(3.0) as u32 {
+            let due = start + Duration::from_secs_f64(f64::from(number) / rate);
+            sleep_until(due.min(deadline)).await;
+            ended.extend(std::iter::from_fn(|| requests.try_join_next()).flatten());
+            // Far past the knee, more load would only do harm.
+            let is_swamped = ended
+                .last()
+                .is_some_and(|(_, time): &(_, Option<Duration>)| *time > Some(self.drop_after));
+            if is_swamped || requests.len() >= MOST_OUTSTANDING || due > deadline {
+                break;
+            }
+            let probe = self.clone();
+            requests.spawn(async move {
+                let outcome = timeout_at(due + 2 * probe.drop_after, probe.fetch()).await;
+                (
+                    start.elapsed(),
+                    outcome.is_ok_and(|outcome| outcome.is_ok()).then(|| due.elapsed()),
+                )
+            });
+        }
+        ended.extend(timeout_at(deadline, requests.join_all()).await.ok()?);
+
+        let mut finishes: Vec<f64> = ended
+            .iter()
+            .filter(|(_, time)| time.is_some())
+            .map(|(at, _)| at.as_secs_f64())
+            .collect();
+        finishes.sort_by(f64::total_cmp);
+        // The first and the last answers come while the server's workers are not all busy.
+        let middle = &finishes[finishes.len() / 10..finishes.len() - finishes.len() / 10];
+        let throughput = match middle {
+            [first, .., last] if last > first => (middle.len() - 1) as f64 / (last - first),
+            _ => rate,
+        };
+        let batch = Batch(ended.into_iter().map(|(_, time)| time).collect());
+        let step = Step {
+            rate,
+            throughput,
+            answers: finishes.len(),
+            drop_rate: batch.drop_rate(self.drop_after),
+            mean: batch.mean(),
+        };
+        (Instant::now() < deadline).then_some(step)
+    }
+}

@@ -1,0 +1,139 @@
+//! Which rate to try next, and what the tries come to.
+//!
+//! The rate doubles until the server falls behind. A queue can hide a short overload, so a try
+//! that passes proves little; the rate at which a saturated server answers is the better measure,
+//! and the search spends most of its time just past the knee, taking it.
+
+use std::time::Duration;
+
+const FIRST_RATE: f64 = 10.0;
+/// The paper's bound on the drop rate.
+const MOST_DROPS: f64 = 0.05;
+/// A server that answers at less than this part of the offered rate is saturated.
+const KEEPING_UP: f64 = 0.9;
+/// How far past its throughput a saturated server is held.
+const PAST_THE_KNEE: f64 = 1.25;
+/// The search ends when the rates that passed and failed are this close.
+const CLOSE_ENOUGH: f64 = 1.04;
+/// How many answers from a saturated server pin its throughput to about 3%.
+const ENOUGH_ANSWERS: usize = 1000;
+
+/// The outcome of one try.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Step {
+    /// Requests a second: offered, and answered.
+    pub(super) rate: f64,
+    pub(super) throughput: f64,
+    pub(super) answers: usize,
+    pub(super) drop_rate: f64,
+    pub(super) mean: Option<Duration>,
+}
+
+impl Step {
+    fn is_saturated(&self) -> bool {
+        self.throughput < KEEPING_UP * self.rate && self.answers >= 8
+    }
+}
+
+pub(super) struct Search {
+    pub(super) steps: Vec<Step>,
+    pub(super) acceptable: Duration,
+    pub(super) highest_rate: f64,
+}
+
+impl Search {
+    fn passes(&self, step: &Step) -> bool {
+        step.drop_rate < MOST_DROPS && step.mean.is_some_and(|mean| mean < self.acceptable)
+    }
+
+    fn saturated(&self) -> impl Iterator<Item = &Step> {
+        self.steps.iter().filter(|step| step.is_saturated())
+    }
+
+    /// The rate of answers while saturated, if the server ever was.
+    fn throughput(&self) -> Option<f64> {
+        let seconds: f64 = self.saturated().map(|step| step.answers as f64 / step.throughput).sum();
+        (seconds > 0.0)
+            .then(|| self.saturated().map(|step| step.answers as f64).sum::<f64>() / seconds)
+    }
+
+    /// The fastest try that met both bounds.
+    pub(super) fn best(&self) -> Option<&Step> {
+        self.steps.iter().filter(|step| self.passes(step)).max_by(|a, b| a.rate.total_cmp(&b.rate))
+    }
+
+    /// Whether the server was seen to reach its limit.
+    pub(super) fn found_knee(&self) -> bool {
+        self.steps.iter().any(|step| step.is_saturated() || !self.passes(step))
+    }
+
+    /// The rate to try next; `None` when there is no more to learn.
+    pub(super) fn next_rate(&self) -> Option<f64> {
+        let Some(last) = self.steps.last() else { return Some(FIRST_RATE.min(self.highest_rate)) };
+        if !self.found_knee() {
+            return (last.rate < self.highest_rate)
+                .then(|| (2.0 * last.rate).min(self.highest_rate));
+        }
+        let passed = self.best().map_or(0.0, |step| step.rate);
+        let failed = self.steps.iter().filter(|step| !self.passes(step) && step.rate > passed);
+        let failed = failed.map(|step| step.rate).fold(f64::INFINITY, f64::min);
+        match self.throughput() {
+            Some(throughput) if passed >= throughput => {
+                let answers: usize = self.saturated().map(|step| step.answers).sum();
+                (answers < ENOUGH_ANSWERS)
+                    .then_some((throughput * PAST_THE_KNEE).min(self.highest_rate))
+            }
+            _ => Some((passed + failed) / 2.0).filter(|&rate| {
+                failed > passed * CLOSE_ENOUGH && (1.0..=self.highest_rate).contains(&rate)
+            }),
+        }
+    }
+
+    /// The rate that can be kept up with few drops and an acceptable mean time.
+    pub(super) fn capacity(&self) -> f64 {
+        self.best().map_or(0.0, |step| step.rate.min(self.throughput().unwrap_or(f64::INFINITY)))
+    }
+
+    /// The fastest try with few drops, however slow its answers were.
+    pub(super) fn drop_capacity(&self) -> f64 {
+        self.steps
+            .iter()
+            .filter(|step| step.drop_rate < MOST_DROPS)
+            .map(|step| step.rate)
+            .fold(0.0, f64::max)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Searches a server that can do 100 a second, in tries of two seconds.
+    fn search(acceptable_ms: u64) -> Search {
+        let mut search = Search {
+            steps: Vec::new(),
+            acceptable: Duration::from_millis(acceptable_ms),
+            highest_rate: 1e4,
+        };
+        while let Some(rate) = search.next_rate() {
+            let mean = 0.01 / (1.0 - rate.min(98.0) / 100.0) + (rate / 100.0 - 1.0).max(0.0);
+            let (throughput, answers) = (rate.min(100.0), 2 * rate as usize);
+            search.steps.push(Step {
+                rate,
+                throughput,
+                answers,
+                drop_rate: 0.0,
+                mean: Some(Duration::from_secs_f64(mean)),
+            });
+            assert!(search.steps.len() < 20 && rate <= 200.0, "{:?}", search.steps);
+        }
+        search
+    }
+
+    #[test]
+    fn the_capacity_is_the_throughput_or_else_the_rate_that_is_quick_enough() {
+        assert!((search(1000).capacity() - 100.0).abs() < 1e-6);
+        assert!((72.0..75.0).contains(&search(40).capacity()));
+        assert_eq!(search(5).capacity(), 0.0);
+    }
+}

@@ -1,0 +1,319 @@
+//! What an agent knows of its peers, and how it chooses among them. No I/O happens here.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::{IpAddr, SocketAddr, SocketAddrV4};
+use std::time::{Duration, Instant};
+
+use fareway_shared::address::BaseUrl;
+use rand::{Rng, RngExt};
+use serde::{Deserialize, Serialize};
+
+use crate::rendezvous;
+
+/// A peer that has said nothing for this long is forgotten.
+const SILENCE: Duration = Duration::from_millis(2500);
+/// Seconds that a request is taken to need, by an agent that has served none.
+const USUAL_SERVICE: f64 = 0.05;
+/// In the capacity selector, the smallest peer's turns in each round, and the most for any.
+const LEAST_TURNS: f64 = 6.0;
+const MOST_TURNS: f64 = 600.0;
+/// How long, and how many, addresses of client agents are remembered.
+const AGENT_LIFE: Duration = Duration::from_secs(600);
+const MAX_AGENTS: usize = 65_536;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Choice {
+    LeastLoaded,
+    /// With a chance in inverse proportion to load.
+    Inverse,
+    /// By the client's address and port alone, this agent included.
+    Hash,
+    /// Whichever has the most of its capacity left in this round.
+    Capacity,
+}
+
+/// What an agent says of itself.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Standing {
+    pub(crate) serving: bool,
+    /// The mean of its load over about a second.
+    pub(crate) load: f64,
+    /// Requests a second.
+    pub(crate) capacity: Option<f64>,
+    pub(crate) discount: f64,
+    /// Its address and port, if it exchanges packets.
+    pub(crate) packets: Option<SocketAddrV4>,
+}
+
+pub(crate) struct Peer {
+    pub(crate) url: BaseUrl,
+    pub(crate) standing: Standing,
+    heard: Instant,
+    /// About how many of the clients passed to it are still there, as of when.
+    passed: (f64, Instant),
+    /// That figure when it last told its load, which therefore includes them.
+    passed_then: f64,
+    /// Its turns so far in the capacity selector's round.
+    turns: f64,
+    passed_in_all: u64,
+    /// Set when it fails, until it is heard from again.
+    down: bool,
+}
+
+#[derive(Serialize)]
+pub(crate) struct PeerView {
+    url: BaseUrl,
+    usable: bool,
+    load: f64,
+    capacity: Option<f64>,
+    passed: u64,
+}
+
+impl Peer {
+    fn is_usable(&self, now: Instant) -> bool {
+        self.standing.serving && !self.down && now < self.heard + SILENCE
+    }
+
+    /// `service` is the seconds that a request takes.
+    fn passed(&self, now: Instant, service: f64) -> f64 {
+        self.passed.0
+            * (-now.saturating_duration_since(self.passed.1).as_secs_f64() / service).exp()
+    }
+}
+
+/// The choosing agent itself.
+pub(super) struct Own<'a> {
+    /// `None` if it cannot serve.
+    pub(super) url: Option<&'a BaseUrl>,
+    pub(super) load: f64,
+    pub(super) capacity: Option<f64>,
+    /// Seconds that a request takes here, and so presumably at a peer.
+    pub(super) service: Option<f64>,
+    /// Whether it keeps a client that no peer would serve better.
+    pub(super) competes: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Table {
+    peers: BTreeMap<BaseUrl, Peer>,
+    /// Peers to which no connection is open, so that their death would go unnoticed.
+    unwatched: BTreeSet<BaseUrl>,
+    service: Option<f64>,
+    /// Addresses that client agents connect from, whose connections must not be handed off.
+    agents: HashMap<IpAddr, Instant>,
+    /// Those of them that were handed to this agent, and that peers have yet to be told of.
+    pub(super) unannounced: Vec<IpAddr>,
+}
+
+impl Table {
+    pub(super) fn on_standing(&mut self, now: Instant, url: BaseUrl, standing: Standing) {
+        let (old, down) = (self.peers.remove(&url), self.unwatched.contains(&url));
+        let passed_then = old.as_ref().map_or(0.0, |old| old.passed(now, self.service()));
+        let (turns, passed_in_all) = old.map_or((0.0, 0), |old| (old.turns, old.passed_in_all));
+        let passed = (passed_then, now);
+        self.peers.insert(
+            url.clone(),
+            Peer { url, standing, heard: now, passed, passed_then, turns, passed_in_all, down },
+        );
+    }
+
+    fn service(&self) -> f64 {
+        self.service.unwrap_or(USUAL_SERVICE)
+    }
+
+    /// Takes a fresher figure of a peer's load.
+    pub(super) fn on_load(&mut self, now: Instant, url: &BaseUrl, load: f64) {
+        let service = self.service();
+        if let Some(peer) = self.peers.get_mut(url) {
+            (peer.standing.load, peer.passed_then) = (load, peer.passed(now, service));
+        }
+    }
+
+    pub(super) fn set_watched(&mut self, url: &BaseUrl, is_watched: bool) {
+        if is_watched {
+            self.unwatched.remove(url);
+        } else {
+            self.unwatched.insert(url.clone());
+            self.on_failure(url);
+        }
+    }
+
+    pub(super) fn on_failure(&mut self, url: &BaseUrl) {
+        self.peers.get_mut(url).into_iter().for_each(|peer| peer.down = true);
+    }
+
+    /// Forgets peers that are silent or no longer `listed`, and old client agents.
+    pub(super) fn prune(&mut self, now: Instant, listed: impl Fn(&BaseUrl) -> bool) {
+        self.peers.retain(|url, peer| listed(url) && now < peer.heard + SILENCE);
+        self.unwatched.retain(&listed);
+        self.agents.retain(|_, seen| now < *seen + AGENT_LIFE);
+    }
+
+    /// Returns whether there is something new to tell peers.
+    pub(crate) fn note_agent(&mut self, now: Instant, address: IpAddr, announce: bool) -> bool {
+        if self.agents.len() < MAX_AGENTS || self.agents.contains_key(&address) {
+            self.agents.insert(address, now);
+        }
+        let is_news =
+            announce && self.unannounced.len() < 32 && !self.unannounced.contains(&address);
+        self.unannounced.extend(is_news.then_some(address));
+        is_news
+    }
+
+    /// Whether `address` is that of a client agent.
+    #[cfg(target_os = "linux")]
+    pub(super) fn is_agent(&self, address: IpAddr) -> bool {
+        self.agents.contains_key(&address)
+    }
+
+    pub(crate) fn peers(&self) -> impl Iterator<Item = &Peer> {
+        self.peers.values()
+    }
+
+    pub(crate) fn views(&self, now: Instant) -> Vec<PeerView> {
+        let view = |peer: &Peer| PeerView {
+            url: peer.url.clone(),
+            usable: peer.is_usable(now),
+            load: peer.standing.load,
+            capacity: peer.standing.capacity,
+            passed: peer.passed_in_all,
+        };
+        self.peers().map(view).collect()
+    }
+
+    pub(super) fn pick(
+        &mut self,
+        now: Instant,
+        choice: Choice,
+        own: &Own<'_>,
+        client: SocketAddr,
+        usable: impl Fn(&Peer) -> bool,
+        rng: &mut impl Rng,
+    ) -> Option<BaseUrl> {
+        self.service = own.service;
+        let service = self.service();
+        // One that has never had to queue is taken to be as large as the largest that has.
+        let known = self.peers().map(|peer| peer.standing.capacity).chain([own.capacity]).flatten();
+        let largest = known.reduce(f64::max).unwrap_or(1.0);
+        let capacity = |peer: &Peer| peer.standing.capacity.unwrap_or(largest);
+        let load = |peer: &Peer| peer.standing.load + peer.passed(now, service) - peer.passed_then;
+        let relative = |peer: &Peer| (load(peer).max(0.0) + 1.0) / capacity(peer);
+        let own_relative = if own.competes {
+            (own.load + 1.0) / own.capacity.unwrap_or(largest)
+        } else {
+            f64::INFINITY
+        };
+        let mut peers: Vec<&mut Peer> =
+            self.peers.values_mut().filter(|peer| peer.is_usable(now) && usable(peer)).collect();
+        // The lowest score wins, and `None` is out of the running.
+        let scores: Vec<Option<f64>> = match choice {
+            Choice::LeastLoaded => peers
+                .iter()
+                .map(|peer| Some(relative(peer)).filter(|&load| load < own_relative))
+                .collect(),
+            Choice::Inverse => {
+                let draw =
+                    |load: f64| (load < own_relative).then(|| -rng.random::<f64>().ln() * load);
+                peers.iter().map(|peer| relative(peer)).map(draw).collect()
+            }
+            Choice::Hash => {
+                let own_score = own.url.map_or(f64::INFINITY, |url| rendezvous::score(client, url));
+                peers
+                    .iter()
+                    .map(|peer| {
+                        Some(rendezvous::score(client, &peer.url))
+                            .filter(|&score| score < own_score)
+                    })
+                    .collect()
+            }
+            Choice::Capacity => {
+                let smallest =
+                    peers.iter().map(|peer| capacity(peer)).fold(f64::INFINITY, f64::min);
+                let left = |peer: &Peer| {
+                    (capacity(peer) / smallest * LEAST_TURNS).round().min(MOST_TURNS) - peer.turns
+                };
+                if peers.iter().all(|peer| left(peer) <= 0.0) {
+                    peers.iter_mut().for_each(|peer| peer.turns = 0.0);
+                }
+                peers.iter().map(|peer| Some(-left(peer))).collect()
+            }
+        };
+        let scored = peers.into_iter().zip(scores).filter_map(|(peer, score)| Some((peer, score?)));
+        let (peer, _) = scored.min_by(|a, b| a.1.total_cmp(&b.1))?;
+        peer.passed = (peer.passed(now, service) + 1.0, now);
+        peer.turns += 1.0;
+        peer.passed_in_all += 1;
+        Some(peer.url.clone())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+    use rand::rngs::SmallRng;
+
+    use super::*;
+
+    fn url(host: &str) -> BaseUrl {
+        format!("http://{host}").parse().unwrap()
+    }
+
+    /// How many of `count` clients go to a, b, c and nowhere, when each peer has (load, capacity).
+    fn picks(choice: Choice, own_load: f64, peers: [(f64, f64); 3], count: u16) -> [u32; 4] {
+        let (mut table, mut rng, mut now) =
+            (Table::default(), SmallRng::seed_from_u64(1), Instant::now());
+        let (own_url, mut counts) = (url("own"), [0; 4]);
+        let own = Own {
+            url: Some(&own_url),
+            load: own_load,
+            capacity: Some(100.0),
+            service: None,
+            competes: true,
+        };
+        for port in 0..count {
+            now += Duration::from_secs(2);
+            for (host, (load, capacity)) in ["a", "b", "c"].into_iter().zip(peers) {
+                let standing = Standing {
+                    serving: true,
+                    load,
+                    capacity: Some(capacity),
+                    discount: 1.0,
+                    packets: None,
+                };
+                table.on_standing(now, url(host), standing);
+            }
+            let picked =
+                table.pick(now, choice, &own, ([192, 0, 2, 1], port).into(), |_| true, &mut rng);
+            counts
+                [picked.map_or(3, |url| usize::from(url.origin().host().as_bytes()[0] - b'a'))] +=
+                1;
+        }
+        assert_eq!(
+            table.pick(now + SILENCE, choice, &own, ([192, 0, 2, 1], 1).into(), |_| true, &mut rng),
+            None
+        );
+        counts
+    }
+
+    #[test]
+    fn load_is_judged_against_capacity_and_a_busier_peer_is_left_alone() {
+        let peers = [(2.0, 100.0), (3.0, 400.0), (30.0, 100.0)];
+        assert_eq!(picks(Choice::LeastLoaded, 9.0, peers, 100), [0, 100, 0, 0]);
+        assert_eq!(picks(Choice::LeastLoaded, 0.0, peers, 100), [0, 0, 0, 100]);
+        let [a, b, c, none] = picks(Choice::Inverse, 9.0, peers, 4000);
+        assert!(a.abs_diff(1000) < 100 && b.abs_diff(3000) < 100 && c + none == 0);
+    }
+
+    #[test]
+    fn the_hash_ignores_load_and_includes_the_agent_itself() {
+        let counts = picks(Choice::Hash, 9.0, [(0.0, 1.0), (9.0, 1.0), (99.0, 1.0)], 4000);
+        assert!(counts.iter().all(|count| count.abs_diff(1000) < 100), "{counts:?}");
+    }
+
+    #[test]
+    fn the_selector_deals_each_round_by_capacity() {
+        let peers = [(0.0, 120.0), (0.0, 200.0), (0.0, 340.0)];
+        assert_eq!(picks(Choice::Capacity, 0.0, peers, 7), [0, 0, 7, 0]);
+        assert_eq!(picks(Choice::Capacity, 0.0, peers, 66), [12, 20, 34, 0]);
+    }
+}

@@ -1,0 +1,148 @@
+//! The addresses at which a rescuer serves other sites: a host name each where DNS is configured,
+//! and otherwise a port each. One is never given to a second site, and outlives its rescue for a
+//! while, to send late clients back.
+
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fareway_shared::address::{BaseUrl, Origin};
+use fareway_shared::config::Raw;
+use fareway_shared::proxy::Destination;
+use parking_lot::Mutex;
+use tokio_util::sync::DropGuard;
+
+use super::bucket::Bucket;
+use super::messages::Pact;
+
+/// The most aliases; past it, the one that expired first goes early.
+const MAX_ALIASES: usize = 256;
+
+pub(super) struct Alias {
+    /// Where clients find it.
+    pub(super) url: BaseUrl,
+    /// The `Host` that it stands for, and where that is fetched from.
+    pub(super) site: String,
+    pub(super) origin: BaseUrl,
+    pub(super) to: Destination,
+    /// Closes its port when dropped; `None` for a host name on the main port.
+    pub(super) port: Option<(u16, DropGuard)>,
+    pub(super) lease: Mutex<Lease>,
+}
+
+/// What changes over an alias's life.
+pub(super) struct Lease {
+    /// `None` once the rescue has ended.
+    pub(super) pact: Option<Pact>,
+    pub(super) since: Instant,
+    /// A hard limit, for when feedback and prices are too slow.
+    pub(super) budget: Bucket,
+    pub(super) discount: f64,
+    /// Bytes in this interval.
+    pub(super) served: f64,
+}
+
+impl Lease {
+    /// Not in use yet.
+    pub(super) fn new(now: Instant) -> Mutex<Self> {
+        Mutex::new(Self {
+            pact: None,
+            since: now,
+            budget: Bucket::new(0.0, now),
+            discount: 1.0,
+            served: 0.0,
+        })
+    }
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Aliases(pub(super) Vec<Arc<Alias>>);
+
+impl Aliases {
+    /// The alias that a request is for, and whether it came by the site's own name.
+    pub(super) fn find(&self, port: u16, host: &str) -> Option<(&Arc<Alias>, bool)> {
+        if let Some(alias) =
+            self.0.iter().find(|alias| alias.port.as_ref().is_some_and(|(own, _)| *own == port))
+        {
+            return Some((alias, false));
+        }
+        let mut named = self.0.iter().filter(|alias| alias.port.is_none()).peekable();
+        let asked = named.peek().and_then(|_| Origin::parse(host, false).ok())?;
+        if let Some(alias) = named.clone().find(|alias| alias.url.origin().host() == asked.host()) {
+            return Some((alias, false));
+        }
+        // Of several replicas of one site, a live one is preferred.
+        let site = asked.authority();
+        named
+            .filter(|alias| alias.site == site)
+            .min_by_key(|alias| alias.lease.lock().pact.is_none())
+            .map(|alias| (alias, true))
+    }
+
+    /// Those that are live, or expired for less than `life`.
+    pub(super) fn without_old(&self, now: Instant, life: Duration) -> Self {
+        let expired = |alias: &Alias| {
+            Some(alias.lease.lock()).filter(|lease| lease.pact.is_none()).map(|lease| lease.since)
+        };
+        let first = self
+            .0
+            .iter()
+            .filter_map(|alias| expired(alias))
+            .min()
+            .filter(|_| self.0.len() >= MAX_ALIASES);
+        let stays = |alias: &&Arc<Alias>| {
+            expired(alias).is_none_or(|since| now < since + life && Some(since) != first)
+        };
+        Self(self.0.iter().filter(stays).cloned().collect())
+    }
+}
+
+/// The ports that aliases may have, each given out once.
+pub(super) struct Ports {
+    range: Option<RangeInclusive<u16>>,
+    used: BTreeSet<u16>,
+}
+
+impl Ports {
+    pub(super) fn new(range: Option<RangeInclusive<u16>>) -> Self {
+        Self { range, used: BTreeSet::new() }
+    }
+
+    /// Calls `bind` until it yields a port that has never been used. It is given 0 for any.
+    pub(super) fn take<T>(&mut self, bind: impl Fn(u16) -> Option<(u16, T)>) -> Option<(u16, T)> {
+        let mut choices: Vec<u16> = match self.range.clone() {
+            Some(range) => range.filter(|port| !self.used.contains(port)).collect(),
+            None => vec![0; 16],
+        };
+        // At random, so that a restarted agent is unlikely to repeat its predecessor's.
+        rand::seq::SliceRandom::shuffle(&mut choices[..], &mut rand::rng());
+        choices.into_iter().take(64).filter_map(bind).find(|(port, _)| self.used.insert(*port))
+    }
+}
+
+/// Parses `FIRST-LAST`.
+pub(crate) fn port_range(raw: &Raw) -> Result<RangeInclusive<u16>, String> {
+    let ends = raw
+        .split_once('-')
+        .and_then(|(first, last)| Some(first.trim().parse().ok()?..=last.trim().parse().ok()?));
+    ends.filter(|range| !range.is_empty() && *range.start() > 0)
+        .ok_or_else(|| "must be FIRST-LAST, from 1 to 65535".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_is_given_out_once() {
+        let mut ports = Ports::new(Some(7..=9));
+        let given: BTreeSet<u16> =
+            std::iter::from_fn(|| ports.take(|port| (port != 8).then_some((port, ()))))
+                .map(|(port, ())| port)
+                .collect();
+        assert_eq!(given, [7, 9].into());
+        let mut any = Ports::new(None);
+        assert_eq!([(); 2].map(|()| any.take(|_| Some((5, ())))), [Some((5, ())), None]);
+    }
+}

@@ -1,0 +1,125 @@
+//! One stored response, and the responses to clients that are made from it (RFC 9111).
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use fareway_shared::fields;
+use fareway_shared::proxy::{Body, hop};
+use http::header::*;
+use http::request::Parts;
+use http::{Method, Response, StatusCode};
+use http_cache_semantics::CachePolicy;
+
+use super::content::{Claim, Content};
+
+/// Whether a shared cache may hand a response to anyone who asks.
+pub(in crate::rescue) fn is_shareable(headers: &HeaderMap) -> bool {
+    let forbids = |item: &str| {
+        ["private", "no-store"]
+            .iter()
+            .any(|word| item.split('=').next().is_some_and(|name| name.eq_ignore_ascii_case(word)))
+    };
+    // An event stream never ends, and is news only once.
+    let is_endless = headers
+        .get(CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
+    let has_coding = headers.get(TRANSFER_ENCODING).is_some_and(|codings| codings != "chunked");
+    !(hop::items(headers, CACHE_CONTROL).any(forbids)
+        || headers.contains_key(SET_COOKIE)
+        || hop::has_token(headers, VARY, "*")
+        || is_endless
+        || has_coding)
+}
+
+pub(super) struct Entry {
+    /// The request that fetched it.
+    pub(super) request: Parts,
+    pub(super) status: StatusCode,
+    pub(super) headers: HeaderMap,
+    pub(super) policy: CachePolicy,
+    pub(super) content: Arc<Content>,
+    /// The length that the origin declared.
+    pub(super) declared: Option<u64>,
+    pub(super) _head_space: Claim,
+}
+
+impl Entry {
+    /// Whether it is the variant that a request with these fields would get.
+    pub(super) fn suits(&self, headers: &HeaderMap) -> bool {
+        hop::items(&self.headers, VARY)
+            .all(|name| headers.get_all(name).iter().eq(self.request.headers.get_all(name)))
+    }
+
+    pub(super) fn is_fresh(&self, now: SystemTime) -> bool {
+        !self.policy.is_stale(now) && !self.content.is_cut()
+    }
+
+    /// `how` says how it was come by, as the parameters of `Cache-Status` (RFC 9211).
+    pub(super) fn respond(&self, request: &Parts, how: &str) -> Response<Body> {
+        let (now, length) = (SystemTime::now(), self.declared.or(self.content.whole_length()));
+        let (mut status, mut headers, mut span) =
+            (self.status, self.headers.clone(), Some((0, length)));
+        if self.status == StatusCode::OK && self.is_held_by_client(&request.headers) {
+            (status, span) = (StatusCode::NOT_MODIFIED, None);
+        } else if let Some(((first, last), total)) =
+            length.and_then(|total| Some((self.range(request, total)?, total)))
+        {
+            (status, span) = (StatusCode::PARTIAL_CONTENT, Some((first, Some(last + 1))));
+            headers.insert(CONTENT_RANGE, fields::value(format!("bytes {first}-{last}/{total}")));
+        }
+        if let Some((start, Some(end))) = span.filter(|_| status != StatusCode::NO_CONTENT) {
+            headers.insert(CONTENT_LENGTH, (end - start).into());
+        }
+        headers.insert(AGE, self.policy.age(now).as_secs().into());
+        let report = format!(
+            "fareway-rescuer; {how}; ttl={}",
+            self.policy.time_to_live(now).min(Duration::from_secs(1 << 31)).as_secs()
+        );
+        hop::extend_list(
+            &mut headers,
+            HeaderName::from_static("cache-status"),
+            fields::value(report),
+        );
+        let body = span
+            .filter(|_| request.method != Method::HEAD)
+            .map(|(start, end)| self.content.body(start, end));
+        let mut response = Response::new(body.unwrap_or_default());
+        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        response
+    }
+
+    fn is_held_by_client(&self, asked: &HeaderMap) -> bool {
+        if asked.contains_key(IF_NONE_MATCH) {
+            let own = self
+                .headers
+                .get(ETAG)
+                .and_then(|tag| tag.to_str().ok())
+                .map(|tag| tag.trim_start_matches("W/"));
+            return hop::items(asked, IF_NONE_MATCH)
+                .any(|tag| tag == "*" || Some(tag.trim_start_matches("W/")) == own);
+        }
+        let date = |headers: &HeaderMap, name| {
+            httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok()
+        };
+        date(&self.headers, LAST_MODIFIED)
+            .is_some_and(|modified| Some(modified) <= date(asked, IF_MODIFIED_SINCE))
+    }
+
+    /// The first and last byte of a single range. Any other gets the whole body, which is allowed.
+    fn range(&self, request: &Parts, total: u64) -> Option<(u64, u64)> {
+        let (first, last) =
+            request.headers.get(RANGE)?.to_str().ok()?.strip_prefix("bytes=")?.split_once('-')?;
+        let is_same = |held: &HeaderValue| {
+            !held.as_bytes().starts_with(b"W/") && self.headers.get(ETAG) == Some(held)
+        };
+        let end =
+            total.checked_sub(1).filter(|_| request.headers.get(IF_RANGE).is_none_or(is_same))?;
+        let (first, last) = match (first, last) {
+            ("", suffix) => (total.saturating_sub(suffix.parse().ok()?), end),
+            (first, "") => (first.parse().ok()?, end),
+            (first, last) => (first.parse().ok()?, end.min(last.parse().ok()?)),
+        };
+        (first <= last && self.status == StatusCode::OK && request.method == Method::GET)
+            .then_some((first, last))
+    }
+}

@@ -1,0 +1,161 @@
+//! One fetch from an origin, from the request to the last byte in the cache.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use bytes::Bytes;
+use fareway_shared::fields::{self, is_replica_field};
+use fareway_shared::proxy::{Download, Exchange, Upstreams, hop};
+use http::header::*;
+use http::{Method, StatusCode};
+use http_body_util::BodyExt;
+use http_cache_semantics::{AfterResponse, CachePolicy};
+use hyper::body::Body as _;
+use tokio::sync::{OwnedSemaphorePermit, watch};
+
+use super::content::{Content, IN_MEMORY};
+use super::{Cache, Entry, Key, is_shareable};
+use crate::rescue::RESCUE;
+use crate::rescue::aliases::Alias;
+
+/// How long a target that could not be cached is left to the origin.
+const DECLINED_FOR: Duration = Duration::from_secs(2);
+/// One body may take at most this part of the disk's space.
+const LARGEST_SHARE: u64 = 2;
+/// What each piece of a body in memory costs besides its bytes.
+const PIECE_BYTES: u64 = 64;
+
+pub(super) struct Fetch {
+    pub(super) cache: Arc<Cache>,
+    pub(super) upstreams: Upstreams,
+    pub(super) alias: Arc<Alias>,
+    pub(super) key: Key,
+    /// The entry that this renews, if any.
+    pub(super) stale: Option<Arc<Entry>>,
+    pub(super) _permit: OwnedSemaphorePermit,
+}
+
+impl Fetch {
+    /// `asked` are the fields of the client that missed first.
+    pub(super) async fn run(
+        self,
+        asked: HeaderMap,
+        outcome: watch::Sender<Option<Option<Arc<Entry>>>>,
+    ) {
+        let (entry, body) = self.head(asked).await.unzip();
+        self.cache.settle(&self.key, entry.as_ref().ok_or_else(|| Instant::now() + DECLINED_FOR));
+        let content = entry.as_ref().map(|entry| entry.content.clone());
+        outcome.send_replace(Some(entry));
+        drop(outcome);
+        if let (Some(content), Some(body)) = (content, body.flatten()) {
+            content.end(self.fill(&content, body).await.is_some());
+        }
+    }
+
+    /// The new entry, with the body that is to fill it unless the old one is still good.
+    async fn head(&self, mut asked: HeaderMap) -> Option<(Arc<Entry>, Option<Download>)> {
+        // The whole body is wanted, whatever this one client holds.
+        hop::remove(&mut asked, |name| {
+            name.as_str().starts_with("if-") || [RANGE, CACHE_CONTROL, PRAGMA].contains(name)
+        });
+        let mut exchange = Exchange::own(Method::GET, Bytes::new());
+        exchange.head.uri = self.key.1.parse().ok()?;
+        exchange.head.headers = copied(&asked);
+        exchange.head.headers.insert(HOST, fields::value(self.alias.site.clone()));
+        let stale = self.stale.as_ref().filter(|stale| stale.content.whole_length().is_some());
+        let sending = self.upstreams.send(&self.alias.to, &self.key.1, &exchange, |head| {
+            head.headers.insert(RESCUE, self.key.0.0.into());
+            for (validator, condition) in
+                [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)]
+            {
+                head.headers
+                    .extend(stale.and_then(|stale| {
+                        Some((condition, stale.headers.get(validator)?.clone()))
+                    }));
+            }
+        });
+        let mut response = sending.await.ok()?.response;
+        exchange.finish(&mut response, Duration::ZERO, is_replica_field).ok()?;
+        let ((mut head, body), now) = (response.into_parts(), SystemTime::now());
+        head.headers = copied(&head.headers);
+        let (mut content, mut declared, mut body) =
+            (Arc::default(), body.size_hint().exact(), Some(body));
+        let policy = match stale.filter(|_| head.status == StatusCode::NOT_MODIFIED) {
+            Some(stale) => {
+                let AfterResponse::NotModified(policy, _) =
+                    stale.policy.after_response(&exchange.head, &head, now)
+                else {
+                    return None;
+                };
+                let update = std::mem::replace(&mut head.headers, stale.headers.clone());
+                head.headers.extend(update);
+                (head.status, content, declared, body) =
+                    (stale.status, stale.content.clone(), stale.declared, None);
+                policy
+            }
+            None => CachePolicy::new(&exchange.head, &head),
+        };
+        let fits = declared
+            .is_none_or(|length| length <= IN_MEMORY.max(self.cache.disk.limit / LARGEST_SHARE));
+        let is_whole_answer =
+            ![StatusCode::NOT_MODIFIED, StatusCode::PARTIAL_CONTENT].contains(&head.status);
+        if !(policy.is_storable() && is_shareable(&head.headers) && fits && is_whole_answer) {
+            return None;
+        }
+        // A port alias shares its host with the rescuer's own site, which these would bind too.
+        hop::remove(&mut head.headers, |name| {
+            [CONTENT_LENGTH, TRANSFER_ENCODING, TRAILER, STRICT_TRANSPORT_SECURITY].contains(name)
+                || name == "clear-site-data"
+        });
+        let size = |headers: &HeaderMap| {
+            headers
+                .iter()
+                .map(|(name, value)| (name.as_str().len() + value.len()) as u64 + PIECE_BYTES)
+                .sum::<u64>()
+        };
+        // The policy keeps a copy of both heads.
+        let _head_space = self
+            .cache
+            .claim(&self.cache.memory, 2 * (size(&head.headers) + size(&exchange.head.headers)))?;
+        let (request, status, headers) = (exchange.head, head.status, head.headers);
+        Some((
+            Arc::new(Entry { request, status, headers, policy, content, declared, _head_space }),
+            body,
+        ))
+    }
+
+    async fn fill(&self, content: &Arc<Content>, mut body: Download) -> Option<()> {
+        let (cache, mut on_disk) = (&self.cache, body.size_hint().lower() > IN_MEMORY);
+        while let Some(frame) = body.frame().await {
+            let Ok(data) = frame.ok()?.into_data() else { continue };
+            let (bytes, length) = (data.len() as u64, content.length() + data.len() as u64);
+            on_disk |= length > IN_MEMORY;
+            // With no holder but this task, it has been evicted and nobody is reading it.
+            if Arc::strong_count(content) == 1
+                || on_disk && length > cache.disk.limit / LARGEST_SHARE
+            {
+                return None;
+            }
+            content.hold(if on_disk {
+                cache.claim(&cache.disk, bytes)
+            } else {
+                cache.claim(&cache.memory, bytes + PIECE_BYTES)
+            }?);
+            let appended = content.append(data, on_disk.then(|| cache.directory.clone())).await;
+            appended
+                .map_err(|error| tracing::warn!("the cache cannot write to its directory: {error}"))
+                .ok()?;
+        }
+        Some(())
+    }
+}
+
+/// Parsed values point into a connection's read buffer, which storing them would keep alive.
+fn copied(headers: &HeaderMap) -> HeaderMap {
+    headers
+        .iter()
+        .filter_map(|(name, value)| {
+            Some((name.clone(), HeaderValue::from_bytes(value.as_bytes()).ok()?))
+        })
+        .collect()
+}

@@ -1,0 +1,188 @@
+//! The rescuer's cache: bounded, shared by its guests and never across them.
+//!
+//! Concurrent misses make one fetch, which runs as a task of its own, so that no reader's leaving
+//! or slowness holds up another. A client's own cache directives are ignored, as RFC 9111 allows:
+//! a crowd that reloads must not reach the origin.
+
+mod content;
+mod entry;
+mod fetch;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use fareway_shared::proxy::{Body, Upstreams};
+use http::Response;
+use http::request::Parts;
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use self::content::{Claim, Space};
+use self::entry::Entry;
+pub(super) use self::entry::is_shareable;
+use self::fetch::Fetch;
+use super::aliases::Alias;
+use super::messages::Pact;
+
+const MAX_VARIANTS: usize = 8;
+/// The most fetches at once, for all guests.
+const MAX_FETCHES: usize = 256;
+/// What a target is taken to cost in memory, besides its own length and its variants.
+const SLOT_BYTES: u64 = 512;
+
+type Key = (Pact, String);
+/// Set once a fetch has a head: to the entry, or to `None` if a cache cannot serve the target.
+type Pending = watch::Receiver<Option<Option<Arc<Entry>>>>;
+
+/// All that is known of one target.
+struct Slot {
+    variants: Vec<Arc<Entry>>,
+    fetching: Option<Pending>,
+    /// Until when clients are sent back to the origin without asking it again.
+    declined_until: Option<Instant>,
+    _space: Claim,
+}
+
+pub(super) struct Cache {
+    slots: Mutex<LruCache<Key, Slot>>,
+    memory: Arc<Space>,
+    disk: Arc<Space>,
+    directory: PathBuf,
+    fetches: Arc<tokio::sync::Semaphore>,
+}
+
+enum Found {
+    Fresh(Arc<Entry>),
+    /// With what to say in `Cache-Status`.
+    Coming(Pending, &'static str),
+    Declined,
+}
+
+impl Cache {
+    pub(super) fn new(memory: u64, disk: u64, directory: PathBuf) -> Arc<Self> {
+        let (slots, fetches) =
+            (Mutex::new(LruCache::unbounded()), Arc::new(tokio::sync::Semaphore::new(MAX_FETCHES)));
+        Arc::new(Self {
+            slots,
+            memory: Space::new(memory),
+            disk: Space::new(disk),
+            directory,
+            fetches,
+        })
+    }
+
+    /// Bytes in memory and on disk.
+    pub(super) fn used(&self) -> (u64, u64) {
+        (self.memory.used(), self.disk.used())
+    }
+
+    /// The response to a public request, or `None` if it must go to the origin.
+    pub(super) async fn get(
+        self: &Arc<Self>,
+        upstreams: &Upstreams,
+        alias: &Arc<Alias>,
+        pact: Pact,
+        request: &Parts,
+    ) -> Option<Response<Body>> {
+        // The fetch that a request joins may turn out to be for another variant.
+        for _ in 0..MAX_VARIANTS {
+            let (mut pending, how) = match self.find(upstreams, alias, pact, request) {
+                Found::Fresh(entry) => return Some(entry.respond(request, "hit")),
+                Found::Coming(pending, how) => (pending, how),
+                Found::Declined => return None,
+            };
+            let entry = pending.wait_for(Option::is_some).await.ok()?.clone().flatten()?;
+            if entry.suits(&request.headers) {
+                return Some(entry.respond(request, how));
+            }
+        }
+        None
+    }
+
+    fn find(
+        self: &Arc<Self>,
+        upstreams: &Upstreams,
+        alias: &Arc<Alias>,
+        pact: Pact,
+        request: &Parts,
+    ) -> Found {
+        let key =
+            (pact, request.uri.path_and_query().map_or("/", |target| target.as_str()).to_owned());
+        let mut slots = self.slots.lock();
+        if !slots.contains(&key) {
+            let Some(space) = claim(&mut slots, &self.memory, SLOT_BYTES + key.1.len() as u64)
+            else {
+                return Found::Declined;
+            };
+            slots.put(
+                key.clone(),
+                Slot { variants: Vec::new(), fetching: None, declined_until: None, _space: space },
+            );
+        }
+        let Some(slot) = slots.get_mut(&key) else { return Found::Declined };
+        slot.variants.retain(|entry| !entry.content.is_cut());
+        let known = slot.variants.iter().find(|entry| entry.suits(&request.headers)).cloned();
+        match (known, &slot.fetching) {
+            (Some(entry), _) if entry.is_fresh(SystemTime::now()) => Found::Fresh(entry),
+            _ if slot.declined_until.is_some_and(|until| Instant::now() < until) => Found::Declined,
+            (_, Some(pending)) => Found::Coming(pending.clone(), "fwd=miss; collapsed"),
+            (stale, None) => {
+                let Ok(permit) = self.fetches.clone().try_acquire_owned() else {
+                    return Found::Declined;
+                };
+                let (outcome, pending) = watch::channel(None);
+                slot.fetching = Some(pending.clone());
+                let how = if stale.is_some() { "fwd=stale; stored" } else { "fwd=miss; stored" };
+                let fetch = Fetch {
+                    cache: self.clone(),
+                    upstreams: upstreams.clone(),
+                    alias: alias.clone(),
+                    key,
+                    stale,
+                    _permit: permit,
+                };
+                tokio::spawn(fetch.run(request.headers.clone(), outcome));
+                Found::Coming(pending, how)
+            }
+        }
+    }
+
+    /// Ends a fetch, with its entry or else the time until which to decline.
+    fn settle(&self, key: &Key, outcome: Result<&Arc<Entry>, Instant>) {
+        let mut slots = self.slots.lock();
+        let Some(slot) = slots.get_mut(key) else { return };
+        (slot.fetching, slot.declined_until) = (None, outcome.err());
+        match outcome {
+            Ok(new) => {
+                slot.variants.retain(|old| !old.suits(&new.request.headers));
+                slot.variants.insert(0, new.clone());
+                slot.variants.truncate(MAX_VARIANTS);
+            }
+            Err(_) => slot.variants.clear(),
+        }
+    }
+
+    fn claim(&self, space: &Arc<Space>, bytes: u64) -> Option<Claim> {
+        space.claim(bytes).or_else(|| claim(&mut self.slots.lock(), space, bytes))
+    }
+
+    /// Drops what was cached under pacts that have ended.
+    pub(super) fn keep_only(&self, is_live: impl Fn(Pact) -> bool) {
+        let mut slots = self.slots.lock();
+        let ended: Vec<Key> =
+            slots.iter().map(|(key, _)| key).filter(|(pact, _)| !is_live(*pact)).cloned().collect();
+        ended.iter().for_each(|key| drop(slots.pop(key)));
+    }
+}
+
+/// Claims space, evicting what has been unused for longest until it fits.
+fn claim(slots: &mut LruCache<Key, Slot>, space: &Arc<Space>, bytes: u64) -> Option<Claim> {
+    loop {
+        if let Some(claim) = space.claim(bytes) {
+            return Some(claim);
+        }
+        (bytes <= space.limit).then(|| slots.pop_lru())??;
+    }
+}

@@ -1,0 +1,144 @@
+//! The decisions of rescue, as a state machine with no I/O and no clock.
+//!
+//! An agent is normal, or getting help (`origin`), or giving it (`rescuer`), and never both: so
+//! there can be no loop of rescues. Any message may be lost. Rates are bytes a second, and time is
+//! counted in control intervals.
+
+mod origin;
+mod rescuer;
+
+use std::collections::BTreeMap;
+
+use fareway_shared::address::BaseUrl;
+use fareway_shared::control::Offer;
+use serde::Serialize;
+
+pub(super) use self::origin::Origin;
+pub(super) use self::rescuer::Rescuer;
+use super::messages::{Grant, Pact, Rate};
+
+/// Load levels, as parts of the cap: for release, for calling for help, for using it, and for
+/// calling for more.
+const LOW: f64 = 0.10;
+const ALERT: f64 = 0.50;
+pub(super) const HIGH: f64 = 0.75;
+const CUTOFF: f64 = 0.90;
+/// How many intervals in a row make a load consistently low.
+const CALM: u32 = 30;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum State {
+    Normal,
+    Sos,
+    Rescue,
+}
+
+/// What was measured in the last interval.
+#[derive(Clone, Default)]
+pub(super) struct Loads {
+    /// Everything sent, with redirects at their accounting size.
+    pub(super) output: f64,
+    pub(super) redirects: f64,
+    /// The highest utilisation of anything but bandwidth.
+    pub(super) other: f64,
+    /// For each pact: what was sent to that rescuer, or served for that origin.
+    pub(super) by_pact: BTreeMap<Pact, f64>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Action {
+    /// Its outcome must be given to `on_answer`.
+    Sos {
+        to: BaseUrl,
+        pact: Pact,
+        wanted: f64,
+    },
+    Rate {
+        to: BaseUrl,
+        rate: Rate,
+    },
+    Shutdown {
+        to: BaseUrl,
+        pact: Pact,
+    },
+}
+
+pub(super) struct Control {
+    cap: f64,
+    pub(super) origin: Origin,
+    pub(super) rescuer: Rescuer,
+    /// The load of the agent's own site in the last interval, as a part of what it can carry.
+    own_load: f64,
+}
+
+impl Control {
+    pub(super) fn new(cap: f64) -> Self {
+        Self { cap, origin: Origin::new(cap), rescuer: Rescuer::new(cap), own_load: 0.0 }
+    }
+
+    pub(super) fn state(&self) -> State {
+        match (self.origin.is_active(), self.rescuer.guests.is_empty()) {
+            (true, _) => State::Sos,
+            (false, false) => State::Rescue,
+            (false, true) => State::Normal,
+        }
+    }
+
+    /// What the agent can lend now.
+    pub(super) fn free(&self) -> f64 {
+        if self.origin.is_active() || self.own_load > ALERT { 0.0 } else { self.rescuer.free() }
+    }
+
+    /// `pact` names the call for help, should one be made.
+    pub(super) fn on_interval(&mut self, loads: &Loads, pact: Pact) -> Vec<Action> {
+        let for_others: f64 =
+            self.rescuer.guests.keys().filter_map(|pact| loads.by_pact.get(pact)).sum();
+        self.own_load = ((loads.output - for_others) / self.cap).max(loads.other);
+        let overloaded = self.own_load > ALERT
+            || for_others > HIGH * self.cap
+            || loads.output > CUTOFF * self.cap;
+        let mut actions =
+            if overloaded { self.rescuer.shut_down() } else { self.rescuer.on_interval(loads) };
+        if self.rescuer.guests.is_empty() {
+            actions.extend(self.origin.on_interval(loads, self.own_load, pact));
+        }
+        actions
+    }
+
+    pub(super) fn on_candidates(&mut self, mut offers: Vec<Offer>) {
+        offers.sort_by(|a, b| b.free.total_cmp(&a.free));
+        self.origin.candidates = offers;
+    }
+
+    /// Another site's call for help. Returns its allowance if it is accepted.
+    pub(super) fn on_sos(&mut self, pact: Pact, origin: &BaseUrl, wanted: f64) -> Option<f64> {
+        // An origin that asks again has lost the earlier pact.
+        self.rescuer.guests.retain(|_, guest| guest.origin != *origin);
+        (self.free() > 0.0).then(|| self.rescuer.admit(pact, origin, wanted)).flatten()
+    }
+
+    /// The outcome of our own call: a grant, or else a refusal or silence.
+    pub(super) fn on_answer(&mut self, pact: Pact, grant: Option<Grant>) {
+        self.origin.on_answer(pact, grant);
+    }
+
+    /// Returns whether the pact is one of ours.
+    pub(super) fn on_rate(&mut self, rate: &Rate) -> bool {
+        self.origin.on_rate(rate)
+    }
+
+    /// The other party has ended the pact, or does not know of it.
+    pub(super) fn on_shutdown(&mut self, pact: Pact) {
+        self.origin.lose(pact);
+        self.rescuer.guests.remove(&pact);
+    }
+
+    /// Ends every pact.
+    pub(super) fn stop(&mut self) -> Vec<Action> {
+        self.origin.release_all().into_iter().chain(self.rescuer.shut_down()).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,91 @@
+//! The side that gives help: how much each origin gets, and the feedback that holds it to that.
+
+use std::collections::BTreeMap;
+
+use fareway_shared::address::BaseUrl;
+use fareway_shared::pricing::Price;
+
+use super::{ALERT, Action, CALM, CUTOFF, Loads};
+use crate::rescue::messages::{Pact, Rate};
+
+/// An origin that has sent nobody for this many intervals is let go.
+const MAX_IDLE: u32 = 10 * CALM;
+/// The least that is worth lending, as a part of the cap.
+const LEAST: f64 = 0.01;
+/// The rate of the iteration that prices client agents away from a full allocation.
+const THETA: f64 = 0.5;
+
+/// One of the origins that we help.
+pub(in crate::rescue) struct Guest {
+    pub(in crate::rescue) origin: BaseUrl,
+    /// What is set aside for it, and how much it may redirect. The latter is less, since each
+    /// redirected page brings requests for its parts.
+    pub(in crate::rescue) allocated: f64,
+    pub(in crate::rescue) allowance: f64,
+    pub(in crate::rescue) served: f64,
+    pub(in crate::rescue) price: Price,
+    idle: u32,
+}
+
+pub(in crate::rescue) struct Rescuer {
+    cap: f64,
+    pub(in crate::rescue) guests: BTreeMap<Pact, Guest>,
+}
+
+impl Rescuer {
+    pub(super) fn new(cap: f64) -> Self {
+        Self { cap, guests: BTreeMap::new() }
+    }
+
+    pub(super) fn free(&self) -> f64 {
+        let free = (1.0 - ALERT) * self.cap
+            - self.guests.values().map(|guest| guest.allocated).sum::<f64>();
+        if free >= LEAST * self.cap { free } else { 0.0 }
+    }
+
+    /// Returns the new guest's allowance.
+    pub(super) fn admit(&mut self, pact: Pact, origin: &BaseUrl, wanted: f64) -> Option<f64> {
+        let allocated = wanted.max(LEAST * self.cap).min(self.free());
+        let (allowance, price) = (allocated * CUTOFF, Price::default());
+        let guest =
+            Guest { origin: origin.clone(), allocated, allowance, served: 0.0, price, idle: 0 };
+        (!self.guests.contains_key(&pact))
+            .then(|| self.guests.entry(pact).or_insert(guest).allowance)
+    }
+
+    pub(super) fn on_interval(&mut self, loads: &Loads) -> Vec<Action> {
+        let (mut free, mut actions) = (self.free(), Vec::new());
+        self.guests.retain(|&pact, guest| {
+            guest.served = loads.by_pact.get(&pact).copied().unwrap_or(0.0);
+            guest.idle = if guest.served > 0.0 { 0 } else { guest.idle + 1 };
+            // More from a rescuer whose cache is warm costs the origin less than a new one does.
+            if guest.served >= CUTOFF * CUTOFF * guest.allocated {
+                let more = free.min(guest.allocated);
+                (guest.allocated, free) = (guest.allocated + more, free - more);
+            }
+            let initial = guest.allocated * CUTOFF;
+            if guest.served > guest.allocated {
+                guest.allowance /= guest.served / guest.allocated;
+            } else if guest.served < initial {
+                guest.allowance = initial;
+            }
+            guest.price.step_above_one(guest.served / initial - 1.0, THETA);
+            let (to, stays) = (guest.origin.clone(), guest.idle <= MAX_IDLE);
+            let rate = Rate { pact, allowance: guest.allowance, served: guest.served };
+            actions.push(if stays {
+                Action::Rate { to, rate }
+            } else {
+                Action::Shutdown { to, pact }
+            });
+            stays
+        });
+        actions
+    }
+
+    pub(super) fn shut_down(&mut self) -> Vec<Action> {
+        std::mem::take(&mut self.guests)
+            .into_iter()
+            .map(|(pact, guest)| Action::Shutdown { to: guest.origin, pact })
+            .collect()
+    }
+}

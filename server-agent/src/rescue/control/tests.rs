@@ -1,0 +1,234 @@
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+
+/// Sites with these caps, each with a demand of its own, on a network that loses messages.
+struct Community {
+    sites: Vec<Control>,
+    demand: Vec<f64>,
+    other_load: f64,
+    /// What each redirected byte brings to a rescuer, the page's parts included.
+    embedded: f64,
+    dead: Option<usize>,
+    loss: f64,
+    rng: SmallRng,
+}
+
+fn url(site: usize) -> BaseUrl {
+    format!("http://s{site}").parse().unwrap()
+}
+
+fn index(url: &BaseUrl) -> usize {
+    url.origin().host()[1..].parse().unwrap()
+}
+
+impl Community {
+    fn new(caps: &[f64]) -> Self {
+        let (sites, rng) =
+            (caps.iter().map(|&cap| Control::new(cap)).collect(), SmallRng::seed_from_u64(1));
+        Self {
+            sites,
+            demand: vec![0.0; caps.len()],
+            other_load: 0.0,
+            embedded: 1.0,
+            dead: None,
+            loss: 0.0,
+            rng,
+        }
+    }
+
+    fn loads(&self) -> Vec<Loads> {
+        let mut loads = vec![Loads::default(); self.sites.len()];
+        loads[0].other = self.other_load * (1.0 - self.sites[0].origin.shed);
+        for (site, control) in
+            self.sites.iter().enumerate().filter(|(site, _)| self.dead != Some(*site))
+        {
+            let allowances: f64 =
+                control.origin.helpers.values().map(|helper| helper.grant.allowance).sum();
+            let sent =
+                (self.demand[site] - control.origin.threshold * control.cap).clamp(0.0, allowances);
+            loads[site].redirects = sent / 200.0;
+            loads[site].output += (self.demand[site] - sent + sent / 200.0).min(control.cap);
+            for (pact, helper) in &control.origin.helpers {
+                let share = sent * helper.grant.allowance / allowances;
+                loads[site].by_pact.insert(*pact, share);
+                if self.sites[index(&helper.url)].rescuer.guests.contains_key(pact) {
+                    loads[index(&helper.url)].by_pact.insert(*pact, share * self.embedded);
+                    loads[index(&helper.url)].output += share * self.embedded;
+                }
+            }
+        }
+        loads
+    }
+
+    fn arrives(&mut self, to: usize) -> bool {
+        self.dead != Some(to) && !self.rng.random_bool(self.loss)
+    }
+
+    fn run(&mut self, intervals: u32) -> Vec<State> {
+        for _ in 0..intervals {
+            let offers: Vec<Offer> = self
+                .sites
+                .iter()
+                .enumerate()
+                .map(|(n, c)| Offer { url: url(n), free: c.free() })
+                .collect();
+            let mut actions = Vec::new();
+            // Every site decides before any message is delivered, so calls can cross.
+            for (site, loads) in
+                self.loads().iter().enumerate().filter(|(site, _)| self.dead != Some(*site))
+            {
+                self.sites[site].on_candidates(
+                    offers.iter().filter(|o| o.free > 0.0 && o.url != url(site)).cloned().collect(),
+                );
+                let made = self.sites[site].on_interval(loads, Pact(self.rng.random()));
+                assert!(
+                    made.iter().filter(|action| matches!(action, Action::Sos { .. })).count() <= 1
+                );
+                actions.extend(made.into_iter().map(|action| (site, action)));
+            }
+            actions.into_iter().for_each(|(from, action)| self.deliver(from, action));
+            assert!(
+                self.sites
+                    .iter()
+                    .all(|site| !site.origin.is_active() || site.rescuer.guests.is_empty())
+            );
+        }
+        self.sites.iter().map(Control::state).collect()
+    }
+
+    fn deliver(&mut self, from: usize, action: Action) {
+        match action {
+            Action::Sos { to, pact, wanted } => {
+                let allowance = self
+                    .arrives(index(&to))
+                    .then(|| self.sites[index(&to)].on_sos(pact, &url(from), wanted));
+                let grant = allowance
+                    .flatten()
+                    .filter(|_| self.arrives(from))
+                    .map(|allowance| Grant { alias: to, allowance, by_name: None });
+                self.sites[from].on_answer(pact, grant);
+            }
+            Action::Rate { to, rate } => {
+                if self.arrives(index(&to))
+                    && !self.sites[index(&to)].on_rate(&rate)
+                    && self.arrives(from)
+                {
+                    self.sites[from].on_shutdown(rate.pact);
+                }
+            }
+            Action::Shutdown { to, pact } if self.arrives(index(&to)) => {
+                self.sites[index(&to)].on_shutdown(pact)
+            }
+            Action::Shutdown { .. } => {}
+        }
+    }
+
+    fn helpers(&self) -> Vec<usize> {
+        let mut helpers: Vec<usize> =
+            self.sites[0].origin.helpers.values().map(|helper| index(&helper.url)).collect();
+        helpers.sort_unstable();
+        helpers
+    }
+}
+
+use State::{Normal, Rescue, Sos};
+
+#[test]
+fn help_is_called_largest_first_as_needed_and_released_smallest_first() {
+    let mut community = Community::new(&[100.0, 400.0, 2000.0, 1000.0]);
+    let mut after = |demand, intervals| {
+        community.demand[0] = demand;
+        community.run(intervals);
+        community.helpers()
+    };
+    assert!(after(49.0, 50).is_empty());
+    assert_eq!(after(51.0, 1), [2]);
+    assert_eq!(after(800.0, 50), [2]);
+    assert_eq!(after(1450.0, 1), [2, 3]);
+    assert_eq!(after(1450.0, 1), [1, 2, 3]);
+    assert_eq!(after(60.0, CALM + 1), [2, 3]);
+    assert_eq!(after(60.0, 5 * CALM), [2]);
+    assert_eq!(after(5.0, CALM - 1), [2]);
+    assert!(after(5.0, 1).is_empty());
+    assert_eq!(community.run(1), [Normal; 4]);
+}
+
+#[test]
+fn the_threshold_makes_room_for_redirects() {
+    let mut control = Control::new(100.0);
+    let mut threshold = |redirects| {
+        control.on_interval(&Loads { redirects, ..Loads::default() }, Pact(1));
+        control.origin.threshold
+    };
+    assert_eq!([0.0, 25.0, 90.0].map(&mut threshold), [0.75, 0.5, 0.0]);
+}
+
+#[test]
+fn feedback_holds_an_origin_to_its_allocation_when_pages_bring_their_parts() {
+    let mut community =
+        Community { embedded: 1.4, demand: vec![2000.0, 0.0], ..Community::new(&[100.0, 1000.0]) };
+    assert_eq!(community.run(10), [Sos, Rescue]);
+    let guest = community.sites[1].rescuer.guests.values().next().unwrap();
+    assert!(
+        (450.0..=500.001).contains(&guest.served) && guest.price.discount() > 1.0,
+        "{}",
+        guest.served
+    );
+}
+
+#[test]
+fn a_slow_backend_raises_the_alarm_and_is_relieved() {
+    let mut community = Community { other_load: 3.0, ..Community::new(&[100.0, 1000.0]) };
+    assert_eq!(community.run(5), [Sos, Rescue]);
+    assert!((community.sites[0].origin.shed - 0.75).abs() < 1e-9);
+}
+
+#[test]
+fn a_rescuers_own_site_comes_first() {
+    let mut community =
+        Community { demand: vec![300.0, 0.0, 0.0], ..Community::new(&[100.0, 1000.0, 900.0]) };
+    assert_eq!(community.run(3), [Sos, Rescue, Normal]);
+    community.demand[1] = 501.0;
+    assert_eq!(community.run(1), [Normal, Sos, Rescue]);
+}
+
+#[test]
+fn two_sites_that_call_on_each_other_at_once_both_refuse() {
+    let mut community =
+        Community { demand: vec![900.0, 900.0], ..Community::new(&[1000.0, 1000.0]) };
+    assert_eq!(community.run(20), [Normal, Normal]);
+}
+
+#[test]
+fn a_dead_rescuer_is_replaced_and_a_dead_origin_is_let_go() {
+    let mut community =
+        Community { demand: vec![300.0, 0.0, 0.0], ..Community::new(&[100.0, 1000.0, 900.0]) };
+    community.run(3);
+    community.dead = Some(1);
+    community.run(3);
+    assert_eq!(community.helpers(), [2]);
+    community.run(1);
+    community.dead = Some(0);
+    assert_eq!(community.run(10 * CALM)[2], Rescue);
+    assert_eq!(community.run(1)[1..], [Normal, Normal]);
+}
+
+#[test]
+fn lost_messages_leave_nobody_stuck() {
+    for seed in 0..20 {
+        let (rng, demand) = (SmallRng::seed_from_u64(seed), vec![700.0, 0.0, 0.0, 0.0]);
+        let mut community = Community {
+            loss: 0.3,
+            rng,
+            demand,
+            ..Community::new(&[100.0, 1000.0, 1000.0, 1000.0])
+        };
+        let helped = (0..300).filter(|_| community.run(1)[0] == Sos).count();
+        assert!(helped > 225, "seed {seed}: {helped}");
+        // A normal load that is never low.
+        community.demand[0] = 30.0;
+        assert_eq!(community.run(11 * CALM), [Normal; 4], "seed {seed}");
+    }
+}

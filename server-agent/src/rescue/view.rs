@@ -1,0 +1,61 @@
+//! Rescue, as the status routes show it. Rates are bytes a second.
+
+use fareway_shared::address::BaseUrl;
+use serde::Serialize;
+
+use super::Rescue;
+use super::control::State;
+
+#[derive(Serialize)]
+pub(crate) struct View {
+    state: State,
+    free: f64,
+    candidates: usize,
+    /// The part of the cap up to which requests are served at home.
+    threshold: f64,
+    rescuers: Vec<Party>,
+    origins: Vec<Party>,
+    cache_memory_bytes: u64,
+    cache_disk_bytes: u64,
+}
+
+#[derive(Serialize)]
+struct Party {
+    url: BaseUrl,
+    alias: Option<BaseUrl>,
+    allowance: f64,
+    served: f64,
+}
+
+impl Rescue {
+    pub(crate) fn view(&self) -> View {
+        let (control, aliases, (memory, disk)) =
+            (self.control.lock(), self.aliases.load(), self.cache.used());
+        let rescuers = control.origin.helpers.values().map(|helper| Party {
+            url: helper.url.clone(),
+            alias: Some(helper.grant.alias.clone()),
+            allowance: helper.grant.allowance,
+            served: helper.served,
+        });
+        let origins = control.rescuer.guests.iter().map(|(pact, guest)| Party {
+            url: guest.origin.clone(),
+            alias: aliases
+                .0
+                .iter()
+                .find(|alias| alias.lease.lock().pact == Some(*pact))
+                .map(|alias| alias.url.clone()),
+            allowance: guest.allowance,
+            served: guest.served,
+        });
+        View {
+            state: control.state(),
+            free: control.free(),
+            candidates: control.origin.candidates.len(),
+            threshold: control.origin.threshold,
+            rescuers: rescuers.collect(),
+            origins: origins.collect(),
+            cache_memory_bytes: memory,
+            cache_disk_bytes: disk,
+        }
+    }
+}

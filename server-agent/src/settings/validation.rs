@@ -1,0 +1,127 @@
+//! Which settings go together.
+
+use fareway_shared::address::BaseUrl;
+use fareway_shared::config::Sources;
+use fareway_shared::fields::MAX_REPLICAS;
+
+use super::Settings;
+use crate::peers::Mode;
+use crate::tls::Certificate;
+
+pub(super) fn check(settings: &Settings, sources: &mut Sources) {
+    if let Some(Err(cause)) = settings.certificate_files().map(Certificate::load) {
+        sources.reject("tls-cert", cause);
+    }
+    if settings.replica.len() > MAX_REPLICAS {
+        sources.reject("replica", format!("may be given at most {MAX_REPLICAS} times"));
+    }
+    for (is_broken, name, cause) in
+        pool(settings).into_iter().chain(peers(settings)).chain(rescue(settings))
+    {
+        if is_broken {
+            sources.reject(name, cause);
+        }
+    }
+}
+
+/// Whether a rule is broken, the setting to blame, and what to say.
+type Rule = (bool, &'static str, &'static str);
+
+fn is_remote(urls: &[BaseUrl]) -> bool {
+    urls.iter().any(|url| !url.origin().is_loopback())
+}
+
+fn pool(s: &Settings) -> Vec<Rule> {
+    let (managed, dispatches) =
+        (!s.manager.is_empty(), matches!(s.plain_clients, Mode::Forward | Mode::Redirect));
+    let needs_address = managed || s.plain_clients != Mode::Local;
+    vec![
+        (
+            s.is_dispatcher() && !dispatches,
+            "backend",
+            "is required, unless there is a --manifest, or --plain-clients is forward or redirect",
+        ),
+        (
+            s.tls_cert.is_none() && (s.tls_key.is_some() || s.tls_listen.is_some()),
+            "tls-cert",
+            "is required with --tls-key and --tls-listen",
+        ),
+        (
+            managed && !s.replica.is_empty(),
+            "replica",
+            "cannot go with --manager, which keeps the list",
+        ),
+        (
+            needs_address && s.advertise.is_none() && s.listen.ip().is_unspecified(),
+            "advertise",
+            "is required with --manager and --plain-clients when --listen is a wildcard",
+        ),
+        (
+            s.token_file.is_none() && is_remote(&s.manager),
+            "manager",
+            "is not on loopback, so --token-file is required",
+        ),
+    ]
+}
+
+fn peers(s: &Settings) -> Vec<Rule> {
+    let (passes, packets) = (s.plain_clients != Mode::Local, s.plain_clients == Mode::Packets);
+    let leaves_loopback = passes && is_remote(&s.replica) || s.peer_multicast.is_some();
+    let has_ipv4 =
+        s.advertise.as_ref().is_none_or(|url| url.origin().ip().is_some_and(|ip| ip.is_ipv4()));
+    vec![
+        (
+            passes && s.manager.is_empty() && s.replica.is_empty(),
+            "plain-clients",
+            "needs peers, from --replica or --manager",
+        ),
+        (
+            leaves_loopback && s.token_file.is_none(),
+            "token-file",
+            "is required for peers beyond loopback",
+        ),
+        (packets && !cfg!(target_os = "linux"), "plain-clients", "packets works on Linux only"),
+        (packets && s.interface.is_none(), "interface", "is required with --plain-clients packets"),
+        (
+            packets && !(s.listen.is_ipv4() && s.listen.ip().is_unspecified()),
+            "listen",
+            "must be 0.0.0.0:PORT with --plain-clients packets",
+        ),
+        (
+            packets && !has_ipv4,
+            "advertise",
+            "must hold an IPv4 address with --plain-clients packets",
+        ),
+    ]
+}
+
+fn rescue(s: &Settings) -> Vec<Rule> {
+    let dns = [s.dns_server.is_some(), s.dns_zone.is_some(), s.dns_key_file.is_some()];
+    let host = s.site.as_deref().and_then(|site| site.split(':').next());
+    let is_in_zone = host
+        .zip(s.dns_zone.as_deref())
+        .is_some_and(|(host, zone)| format!(".{host}").ends_with(&format!(".{zone}")));
+    vec![
+        (
+            !s.community.is_empty() && s.bandwidth_cap.is_none(),
+            "bandwidth-cap",
+            "is required with --community",
+        ),
+        (
+            is_remote(&s.community) && s.community_token().is_none(),
+            "community",
+            "is not on loopback, so --community-token-file is required",
+        ),
+        (
+            dns.contains(&true) && dns.contains(&false),
+            "dns-server",
+            "--dns-server, --dns-zone and --dns-key-file go together",
+        ),
+        (s.dns_round_robin && !is_in_zone, "dns-round-robin", "needs a --site within --dns-zone"),
+        (
+            s.cache_dir.as_ref().is_some_and(|directory| !directory.is_dir()),
+            "cache-dir",
+            "must be a directory",
+        ),
+    ]
+}

@@ -1,0 +1,41 @@
+//! `cargo benchmarks [PART…] [--rounds=N] [--seconds=N] [--plots=1]`: Fareway beside HAProxy, nginx
+//! and Squid. Contenders take turns within a run, and each figure is the median of the rounds.
+//! Needs Linux and the Debian packages haproxy, nginx-light, squid and wrk; `peers` and `rescue`
+//! need root, iproute2 and nftables too.
+
+mod capacity;
+mod cost;
+mod latency;
+mod memory;
+#[cfg(target_os = "linux")]
+mod peers;
+mod report;
+#[cfg(target_os = "linux")]
+mod rescue;
+mod throttle;
+mod tunnels;
+mod wrk;
+
+use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() {
+    let parts: [(&str, LocalBoxFuture<'_, ()>); _] = [
+        ("latency", latency::run().boxed_local()),
+        ("bursts", latency::bursts().boxed_local()),
+        ("cost", cost::run().boxed_local()),
+        ("scaling", cost::scaling().boxed_local()),
+        ("tunnels", tunnels::run().boxed_local()),
+        ("memory", memory::run().boxed_local()),
+        ("throttle", throttle::run().boxed_local()),
+        ("capacity", capacity::run().boxed_local()),
+        #[cfg(target_os = "linux")]
+        ("peers", peers::run().boxed_local()),
+        #[cfg(target_os = "linux")]
+        ("rescue", rescue::run().boxed_local()),
+    ];
+    for part in fareway_tests::chosen(parts) {
+        part.await;
+    }
+}

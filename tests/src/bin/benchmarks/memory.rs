@@ -1,0 +1,84 @@
+//! Resident memory: idle, with many connections, and through a long download.
+
+use fareway_tests::raw::{Scripted, Wire, ok, status};
+use fareway_tests::{Program, mirrors, ms, server_agent};
+use tokio::io::AsyncReadExt;
+
+use crate::report::table;
+
+const CONNECTIONS: usize = 10_000;
+const DOWNLOAD: usize = 10_000_000_000;
+
+async fn serve(mut wire: Wire) {
+    while let head = wire.head().await
+        && !head.is_empty()
+    {
+        if !head.starts_with("GET /huge") {
+            wire.send(ok([b'x'; 4253])).await;
+            continue;
+        }
+        wire.send(format!("HTTP/1.1 200 OK\r\nETag: \"a\"\r\nContent-Length: {DOWNLOAD}\r\n\r\n"))
+            .await;
+        let block = vec![0; 1_000_000];
+        for _ in 0..DOWNLOAD / block.len() {
+            wire.send(&block).await;
+        }
+    }
+}
+
+async fn ask(program: &Program, path: &str) -> Wire {
+    let mut wire = Wire::connect(program.address).await;
+    wire.send(format!("GET http://site.test{path} HTTP/1.1\r\nHost: site.test\r\n\r\n")).await;
+    wire
+}
+
+pub(crate) async fn run() {
+    // This process holds the other end of every connection.
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
+    rustix::process::setrlimit(
+        rustix::process::Resource::Nofile,
+        rustix::process::Rlimit { current: limit.maximum, ..limit },
+    )
+    .unwrap();
+    let server = Scripted::start(serve).await;
+    let agent = server_agent(&format!("--backend {} --threads 2", server.url())).await;
+    let proxy = mirrors([agent.url()], "--threads 2").await;
+    let programs = [&proxy, &agent];
+    let resident = || programs.map(|program| program.resident_megabytes());
+    let row =
+        |name: &str, [client, server]: [f64; 2]| println!("| {name} | {client:.1} | {server:.1} |");
+    table("Resident MB, with two workers", "state | client agent | server agent");
+    row("idle", resident());
+
+    let (mut wire, mut block) = (ask(&proxy, "/huge").await, vec![0; 1_000_000]);
+    wire.head().await;
+    // The last megabyte is left, since some of the body came with the head.
+    for megabyte in 1..DOWNLOAD / block.len() {
+        wire.socket.read_exact(&mut block).await.unwrap();
+        if megabyte % 100 == 0 {
+            tokio::time::sleep(ms(100)).await;
+        }
+        if [100, 5000, 9900].contains(&megabyte) {
+            row(
+                &format!(
+                    "{:.1} GB into a download whose reader keeps pausing",
+                    megabyte as f64 / 1e3
+                ),
+                resident(),
+            );
+        }
+    }
+    drop(wire);
+
+    let mut crowded = [0.0; 2];
+    for (program, figure) in programs.into_iter().zip(&mut crowded) {
+        let mut held = Vec::new();
+        for _ in 0..CONNECTIONS {
+            let mut wire = ask(program, "/").await;
+            assert_eq!(status(&wire.message().await.0), 200);
+            held.push(wire.socket);
+        }
+        *figure = program.resident_megabytes();
+    }
+    row("10,000 open connections, each used once", crowded);
+}

@@ -1,0 +1,140 @@
+//! The balancers that people would pick instead, each as one process, tuned as its manual advises:
+//! kept upstream connections, retries, health checks, no log and no cache.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::{Nginx, Port, Process};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    HaProxy,
+    Nginx,
+    Squid,
+}
+
+impl Kind {
+    pub const ALL: [Self; 3] = [Self::HaProxy, Self::Nginx, Self::Squid];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::HaProxy => "HAProxy",
+            Self::Nginx => "nginx",
+            Self::Squid => "Squid",
+        }
+    }
+}
+
+pub struct Rival {
+    pub process: Process,
+    /// One for each balancer. They share the process and nothing else.
+    pub ports: Vec<Port>,
+    _directory: TempDir,
+}
+
+fn lines<T>(items: &[T], line: impl Fn(usize, &T) -> String) -> String {
+    items.iter().enumerate().map(|(index, item)| line(index, item) + "\n").collect()
+}
+
+impl Rival {
+    /// `count` independent balancers over `servers`: by least connections, or for Squid, which
+    /// has no such method, by round robin.
+    pub async fn balancing(kind: Kind, count: usize, servers: &[SocketAddr]) -> Self {
+        let ports: Vec<Port> = (0..count).map(|_| Port::reserve()).collect();
+        match kind {
+            Kind::HaProxy => {
+                let servers = lines(servers, |n, address| {
+                    format!("  server s{n} {address} check inter 1s fall 2")
+                });
+                let tuning = "mode http\n  balance leastconn\n  http-reuse always\n  option forwardfor\n  retries 3\n  \
+                              retry-on all-retryable-errors\n  option redispatch 1\n  option httpchk GET /health";
+                let sections = lines(&ports, |n, port| {
+                    format!("listen b{n}\n  bind {}\n  {tuning}\n{servers}", port.address)
+                });
+                Self::haproxy(&sections, ports).await
+            }
+            Kind::Nginx => {
+                let servers = lines(servers, |_, address| format!("server {address};"));
+                let balancer = |n, port: &Port| {
+                    format!(
+                        "upstream b{n} {{ least_conn; {servers} keepalive 256; keepalive_requests 100000000; }}
+                         server {{ listen {} backlog=4096; location / {{ proxy_pass http://b{n}; }} }}",
+                        port.address
+                    )
+                };
+                let tuning = "proxy_http_version 1.1; proxy_set_header Connection ''; proxy_set_header X-Forwarded-For $remote_addr;
+                     proxy_next_upstream error timeout http_502 http_503; proxy_max_temp_file_size 0;
+                     proxy_buffer_size 64k; proxy_buffers 4 64k; proxy_busy_buffers_size 128k;";
+                let (process, directory) =
+                    Nginx::start_with(&(lines(&ports, balancer) + tuning), "", "")
+                        .await
+                        .into_parts();
+                Self { process, ports, _directory: directory }
+            }
+            Kind::Squid => {
+                let listeners =
+                    lines(&ports, |_, port| format!("http_port {} accel", port.address));
+                let peer = |n, address: &SocketAddr| {
+                    format!(
+                        "cache_peer 127.0.0.1 parent {} 0 no-query no-digest no-netdb-exchange originserver round-robin name=s{n}",
+                        address.port()
+                    )
+                };
+                Self::squid(&(listeners + &lines(servers, peer) + "retry_on_error on\n"), ports)
+                    .await
+            }
+        }
+    }
+
+    /// A tunnel to `server`: by CONNECT for Squid, and as plain TCP for HAProxy.
+    pub async fn tunnelling(kind: Kind, server: SocketAddr) -> Self {
+        let port = Port::reserve();
+        match kind {
+            Kind::Squid => Self::squid(&format!("http_port {}\n", port.address), vec![port]).await,
+            _ => {
+                Self::haproxy(
+                    &format!(
+                        "listen t\n  bind {}\n  mode tcp\n  server s {server}\n",
+                        port.address
+                    ),
+                    vec![port],
+                )
+                .await
+            }
+        }
+    }
+
+    /// HAProxy with these proxy sections, which listen on `ports`.
+    pub async fn haproxy(sections: &str, ports: Vec<Port>) -> Self {
+        let configuration = format!(
+            "global\n  nbthread 1\n  maxconn 4000\n  tune.bufsize 65536\n\
+             defaults\n  timeout connect 5s\n  timeout client 2m\n  timeout server 2m\n{sections}"
+        );
+        Self::start(Command::new("haproxy").arg("-db"), &configuration, ports).await
+    }
+
+    async fn squid(rules: &str, ports: Vec<Port>) -> Self {
+        let configuration = format!(
+            "{rules}http_access allow all\ncache deny all\ncache_mem 0\naccess_log none\ncache_log /dev/null\n\
+             pid_filename none\npinger_enable off\nnetdb_filename none\nvisible_hostname squid.test\n\
+             dns_nameservers 127.0.0.1\nread_ahead_gap 256 KB\n"
+        );
+        // The service name keeps its shared memory apart from any other Squid's.
+        let name = format!("fareway{}", ports[0].address.port());
+        Self::start(Command::new("squid").args(["-N", "-n", &name]), &configuration, ports).await
+    }
+
+    async fn start(command: &mut Command, configuration: &str, ports: Vec<Port>) -> Self {
+        let directory = TempDir::new().unwrap();
+        let file = directory.path().join("rival.conf");
+        fs::write(&file, configuration).unwrap();
+        let process = Process::spawn(command.arg("-f").arg(&file));
+        for port in &ports {
+            port.is_open().await;
+        }
+        Self { process, ports, _directory: directory }
+    }
+}

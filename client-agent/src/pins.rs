@@ -2,6 +2,8 @@
 
 use std::str::FromStr;
 
+use memchr::memmem::Finder;
+
 /// apt's archives, apt's flat repositories, and dnf's.
 const USUAL: &[&str] = &[
     "*/dists/*",
@@ -15,7 +17,7 @@ const USUAL: &[&str] = &[
 
 /// A pattern for a whole path, in which `*` matches any run of characters.
 #[derive(Clone, Debug)]
-pub(crate) struct Pattern(Vec<String>);
+pub(crate) struct Pattern(Vec<Finder<'static>>);
 
 impl FromStr for Pattern {
     type Err = &'static str;
@@ -24,7 +26,7 @@ impl FromStr for Pattern {
         if !text.starts_with(['/', '*']) && text != "none" {
             return Err("must start with / or *, or be \"none\"");
         }
-        Ok(Self(text.split('*').map(str::to_owned).collect()))
+        Ok(Self(text.split('*').map(|part| Finder::new(part).into_owned()).collect()))
     }
 }
 
@@ -38,10 +40,15 @@ impl Pattern {
     }
 
     pub(crate) fn matches(&self, path: &str) -> bool {
-        let [first, middle @ .., last] = &self.0[..] else { return self.0[0] == path };
-        let inner = path.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
+        let path = path.as_bytes();
+        let [first, middle @ .., last] = &self.0[..] else { return self.0[0].needle() == path };
+        let (first, last) = (first.needle(), last.needle());
+        // Comparing with an empty slice is slow on some processors, and most patterns have one.
+        let fits = (first.is_empty() || path.starts_with(first))
+            && (last.is_empty() || path.ends_with(last));
+        let inner = path.get(first.len()..path.len().saturating_sub(last.len())).filter(|_| fits);
         let after =
-            |rest, part: &String| str::split_once(rest, part.as_str()).map(|(_, after)| after);
+            |rest, part: &Finder<'_>| <[u8]>::get(rest, part.find(rest)? + part.needle().len()..);
         inner.and_then(|inner| middle.iter().try_fold(inner, after)).is_some()
     }
 }

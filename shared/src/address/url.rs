@@ -46,7 +46,8 @@ impl BaseUrl {
 
     /// What follows the offset in a request target that lies under it. Nothing is decoded.
     pub fn strip<'a>(&self, target: &'a str) -> Option<&'a str> {
-        let rest = target.strip_prefix(&*self.prefix)?;
+        let rest =
+            if self.prefix.is_empty() { target } else { target.strip_prefix(&*self.prefix)? };
         (rest.is_empty() || rest.starts_with(['/', '?', '#'])).then_some(rest)
     }
 

@@ -24,6 +24,10 @@ pub const REPLICA_LOAD: HeaderName = HeaderName::from_static("replica-load");
 /// Why a proxy made a response itself (RFC 9209).
 pub const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
 
+/// What caches did with a request (RFC 9211), and its older stand-in.
+pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+const X_CACHE: HeaderName = HeaderName::from_static("x-cache");
+
 /// The discount factors that are believed.
 pub const DISCOUNTS: RangeInclusive<f64> = 0.001..=1000.0;
 
@@ -54,11 +58,11 @@ pub fn write_discount(discount: f64) -> HeaderValue {
 
 /// Whether a response came out of a cache, so that its price and load may be old.
 pub fn is_from_cache(headers: &HeaderMap) -> bool {
-    let says_hit = |name: &'static str| {
+    let says_hit = |name: &HeaderName| {
         let mut lines = headers.get_all(name).into_iter().filter_map(|line| line.to_str().ok());
         lines.any(|line| line.split([';', ',', ' ']).any(|word| word.eq_ignore_ascii_case("hit")))
     };
-    headers.contains_key(http::header::AGE) || says_hit("cache-status") || says_hit("x-cache")
+    headers.contains_key(http::header::AGE) || says_hit(&CACHE_STATUS) || says_hit(&X_CACHE)
 }
 
 #[cfg(test)]

@@ -14,20 +14,21 @@ pub fn has_token(headers: &HeaderMap, name: impl header::AsHeaderName, token: &s
     items(headers, name).any(|item| item.eq_ignore_ascii_case(token))
 }
 
-/// Removes the fields that `unwanted` names. `HeaderMap::remove` would reorder the others.
+/// Removes the fields that `unwanted` names, and keeps the order of the others.
 pub fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
-    if !headers.keys().any(&unwanted) {
-        return;
+    let Some(first) = headers.keys().position(&unwanted) else { return };
+    // A map fills a gap with its last entry, so fields come off the end and the wanted go back.
+    let mut tail: Vec<HeaderName> = headers.keys().skip(first).cloned().collect();
+    let mut kept = Vec::with_capacity(tail.len());
+    while let Some(Entry::Occupied(entry)) = tail.pop().map(|name| headers.entry(name)) {
+        let ((name, values), start) = (entry.remove_entry_mult(), kept.len());
+        if !unwanted(&name) {
+            kept.extend(values.map(|value| (name.clone(), value)));
+            kept[start..].reverse();
+        }
     }
-    let all = std::mem::replace(headers, HeaderMap::with_capacity(headers.keys_len() + 4));
-    let mut current = None;
-    for (name, value) in all {
-        if let Some(name) = name {
-            current = (!unwanted(&name)).then_some(name);
-        }
-        if let Some(name) = &current {
-            headers.append(name, value);
-        }
+    for (name, value) in kept.into_iter().rev() {
+        headers.append(name, value);
     }
 }
 

@@ -1,6 +1,6 @@
 //! A connection, with or without TLS.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -33,4 +33,26 @@ pub(super) fn poll_drain(
         }
     }
     Poll::Ready(Ok(()))
+}
+
+/// A vectored write. On a plain socket, the socket calls skip the file layer that `writev` goes
+/// through, which is a few percent of a request's cost.
+pub(super) fn poll_write(
+    stream: &mut Stream,
+    cx: &mut Context<'_>,
+    data: &[IoSlice<'_>],
+) -> Poll<io::Result<usize>> {
+    match (stream, data) {
+        (Either::Left(socket), [only]) => Pin::new(socket).poll_write(cx, only),
+        #[cfg(target_os = "linux")]
+        (Either::Left(socket), _) => loop {
+            ready!(socket.poll_write_ready(cx))?;
+            let send = || socket2::SockRef::from(&*socket).send_vectored(data);
+            match socket.try_io(tokio::io::Interest::WRITABLE, send) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                outcome => return Poll::Ready(outcome),
+            }
+        },
+        (stream, _) => Pin::new(stream).poll_write_vectored(cx, data),
+    }
 }

@@ -37,9 +37,9 @@ async fn hedges_keep_to_their_budget_and_never_copy_a_post() {
         (Client::of(&proxy), || origins.iter().map(Origin::requests).sum::<usize>());
     closed_loop(&client, SITE, 100, 1).await;
     let before = attempts();
-    origins.iter().for_each(|origin| origin.change(|service| service.distance = ms(120)));
-    futures_util::future::join_all((0..50).map(|_| client.get(SITE))).await;
-    assert!((55..=65).contains(&(attempts() - before)), "{}", attempts() - before);
+    origins[0].change(|service| service.distance = ms(200));
+    futures_util::future::join_all((0..60).map(|_| client.get(SITE))).await;
+    assert!((65..=72).contains(&(attempts() - before)), "{}", attempts() - before);
 
     origins.iter().for_each(|origin| origin.change(|service| service.distance = ms(1500)));
     assert_eq!(client.send("POST", SITE, &[], "").await.status, 200);

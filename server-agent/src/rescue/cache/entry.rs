@@ -75,11 +75,7 @@ impl Entry {
             "fareway-rescuer; {how}; ttl={}",
             self.policy.time_to_live(now).min(Duration::from_secs(1 << 31)).as_secs()
         );
-        hop::extend_list(
-            &mut headers,
-            HeaderName::from_static("cache-status"),
-            fields::value(report),
-        );
+        hop::extend_list(&mut headers, fields::CACHE_STATUS, fields::value(report));
         let body = span
             .filter(|_| request.method != Method::HEAD)
             .map(|(start, end)| self.content.body(start, end));

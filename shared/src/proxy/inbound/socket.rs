@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Sleep, sleep};
 
 use super::link::Link;
-use crate::proxy::stream::{Stream, poll_drain};
+use crate::proxy::stream::{Stream, poll_drain, poll_write};
 
 /// A client that ends its input may have left, or may be waiting for its answer, as `nc` does.
 /// It is taken to have left once nothing has been written to it for this long.
@@ -95,7 +95,7 @@ impl AsyncWrite for Socket {
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         ready!(poll_drain(&mut this.stream, &mut this.interim, cx))?;
-        let written = ready!(Pin::new(&mut this.stream).poll_write_vectored(cx, data))?;
+        let written = ready!(poll_write(&mut this.stream, cx, data))?;
         this.link.pulse.beat();
         this.link.tally.bytes_sent.fetch_add(written as u64, Relaxed);
         if let Some(grace) = &mut this.grace {

@@ -16,7 +16,7 @@ use tokio::task::AbortHandle;
 
 use super::Timeouts;
 use crate::address::Scope;
-use crate::proxy::stream::poll_drain;
+use crate::proxy::stream::{poll_drain, poll_write};
 use crate::proxy::upload::Upload;
 use crate::proxy::verbatim::Verbatim;
 use crate::proxy::watchdog::Pulse;
@@ -142,7 +142,7 @@ impl Socket {
             self.line.extend(line);
             return Poll::Ready(Ok(replaced));
         }
-        let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, data))?;
+        let written = ready!(poll_write(&mut self.stream, cx, data))?;
         self.shared.pulse.beat();
         Poll::Ready(Ok(written))
     }

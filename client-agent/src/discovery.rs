@@ -12,8 +12,7 @@ use fareway_shared::well_known::{self, Document};
 use http::{Method, StatusCode};
 use tracing::{info, warn};
 
-use crate::directory::Directory;
-use crate::site::{Site, Source};
+use crate::site::Site;
 
 const MAX_BYTES: usize = 2 << 20;
 const TIME_LIMIT: Duration = Duration::from_secs(10);
@@ -21,10 +20,10 @@ const TIME_LIMIT: Duration = Duration::from_secs(10);
 const PERIOD: Duration = Duration::from_secs(2);
 const IN_USE: Duration = Duration::from_secs(60);
 
-/// Starts to follow each named site, for as long as the directory has it.
-pub(crate) fn start(directory: &Directory, upstreams: &Upstreams) {
-    for site in directory.all().iter().filter(|site| site.source == Source::Discovered) {
-        tokio::spawn(follow(Arc::downgrade(site), upstreams.clone()));
+/// Starts to follow each site, for as long as the directory has it.
+pub(crate) fn start(sites: Vec<Arc<Site>>, upstreams: &Upstreams) {
+    for site in sites {
+        tokio::spawn(follow(Arc::downgrade(&site), upstreams.clone()));
     }
 }
 

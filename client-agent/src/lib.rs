@@ -14,6 +14,7 @@ mod fetch;
 pub mod invariants;
 mod mirrors;
 mod pac;
+mod page;
 mod pins;
 mod proxy;
 mod race;
@@ -57,7 +58,7 @@ fn check(launch: &Launch<Settings>) -> Result<(), Failure> {
     Ok(())
 }
 
-async fn serve(launch: Launch<Settings>) -> Result<(), Failure> {
+async fn serve(mut launch: Launch<Settings>) -> Result<(), Failure> {
     let settings = &launch.settings;
     let mut signals = Signals::listen()?;
     let listener = Listener::bind(settings.listen, "--listen")?;
@@ -69,11 +70,18 @@ async fn serve(launch: Launch<Settings>) -> Result<(), Failure> {
     let agent = Arc::new(Agent::new(settings, directory.clone(), traffic.clone()));
     let limits = Limits { connections: settings.max_connections, idle: settings.idle_timeout };
     let server = Server::start(&traffic, limits, || Proxy::new(agent.clone(), connector.clone()))?;
+    let upstreams = Upstreams::new(connector);
+    discovery::start(directory.configure(settings), &upstreams);
     server.listen(listener)?;
-    discovery::start(&directory, &Upstreams::new(connector.clone()));
     info!(%address, "listening");
 
-    archive.keep_until(signals.stop()).await;
+    let reload = || {
+        if launch.reload() {
+            agent.reconfigure(&launch.settings);
+            discovery::start(directory.configure(&launch.settings), &upstreams);
+        }
+    };
+    archive.keep_until(signals.reload_until_stop(reload)).await;
     info!("stopping");
     tokio::select! {
         _ = server.drain(DRAIN_TIME) => {}

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use bytes::Bytes;
 use fareway_shared::address::{Origin, Scope};
 use fareway_shared::fields::{self, ListDate, REPLICA_DATE, is_replica_field};
@@ -27,30 +28,44 @@ use crate::{fetch, pac, tunnel};
 pub(crate) struct Agent {
     pub(crate) directory: Arc<Directory>,
     pub(crate) traffic: Traffic,
+    options: ArcSwap<Options>,
+    via: Via,
+}
+
+/// The settings that are looked up for each request, so that a reload can change them.
+struct Options {
     access: Access,
     pins: Vec<Pattern>,
     status_hosts: Vec<String>,
-    via: Via,
+}
+
+impl Options {
+    fn new(settings: &Settings) -> Arc<Self> {
+        let access = Access {
+            networks: settings.allow.clone(),
+            credentials: settings.credentials_file.clone(),
+        };
+        Arc::new(Self {
+            access,
+            pins: Pattern::or_usual(&settings.pin),
+            status_hosts: settings.status_host.clone(),
+        })
+    }
 }
 
 impl Agent {
     pub(crate) fn new(settings: &Settings, directory: Arc<Directory>, traffic: Traffic) -> Self {
-        Self {
-            directory,
-            traffic,
-            access: Access {
-                networks: settings.allow.clone(),
-                credentials: settings.credentials_file.clone(),
-            },
-            pins: Pattern::or_usual(&settings.pin),
-            status_hosts: settings.status_host.clone(),
-            // Only a parent can send a request back here, and a unique name lets sites track a user.
-            via: if settings.parent_proxy.is_some() { Via::unique() } else { Via::anonymous() },
-        }
+        // Only a parent can send a request back here, and a unique name lets sites track a user.
+        let via = if settings.parent_proxy.is_some() { Via::unique() } else { Via::anonymous() };
+        Self { directory, traffic, options: Options::new(settings).into(), via }
+    }
+
+    pub(crate) fn reconfigure(&self, settings: &Settings) {
+        self.options.store(Options::new(settings));
     }
 
     pub(crate) fn is_pinned(&self, path: &str) -> bool {
-        self.pins.iter().any(|pattern| pattern.matches(path))
+        self.options.load().pins.iter().any(|pattern| pattern.matches(path))
     }
 }
 
@@ -93,7 +108,7 @@ impl Proxy {
         mut request: Request<Incoming>,
         client: Client,
     ) -> Result<Response<Body>, Error> {
-        self.agent.access.admit(client.ip(), request.headers())?;
+        self.agent.options.load().access.admit(client.ip(), request.headers())?;
         // Another machine's user has no business with the services private to this one.
         let reach = if client.ip().is_loopback() { Scope::Loopback } else { Scope::Private };
         let version = request.version();
@@ -173,17 +188,18 @@ impl Proxy {
     }
 
     fn own_route(&self, request: &Request<Incoming>, client: &Client) -> Response<Body> {
-        let agent = &self.agent;
+        let (agent, options) = (&self.agent, self.agent.options.load());
         // These routes tell where the agent's users have been.
-        if !client.ip().is_loopback() && !agent.access.knows(client.ip()) {
+        if !client.ip().is_loopback() && !options.access.knows(client.ip()) {
             return body::text(
                 StatusCode::FORBIDDEN,
                 "status is shown only to addresses in --allow\n",
             );
         }
-        if request.uri().path() != "/proxy.pac" || !status::is_direct(request, &agent.status_hosts)
+        if request.uri().path() != "/proxy.pac"
+            || !status::is_direct(request, &options.status_hosts)
         {
-            return status::respond(request, &agent.status_hosts, &**agent);
+            return status::respond(request, &options.status_hosts, &**agent);
         }
         // A web page could run this script too, and so read the list out of it.
         if request.headers().get("sec-fetch-dest").is_some_and(|kind| kind == "script") {

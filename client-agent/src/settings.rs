@@ -85,6 +85,26 @@ fareway_shared::settings! {
 
 impl Program for Settings {
     const NAME: &str = "client-agent";
+    const RELOADABLE: &[&str] = &[
+        "k",
+        "min-probability",
+        "estimator",
+        "window",
+        "site",
+        "tls-site",
+        "pin",
+        "hedge-budget",
+        "retry-budget",
+        "confirm-every",
+        "allow",
+        "credentials-file",
+        "status-host",
+        "max-sites",
+    ];
+
+    fn status_address(&self) -> SocketAddr {
+        self.listen
+    }
 
     fn describe(command: Command) -> Command {
         command

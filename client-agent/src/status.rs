@@ -3,7 +3,7 @@
 use fareway_shared::address::BaseUrl;
 use fareway_shared::proxy::Traffic;
 use fareway_shared::routing::Standing;
-use fareway_shared::status::Observed;
+use fareway_shared::status::{Metrics, Observed};
 use serde::Serialize;
 
 use crate::proxy::Agent;
@@ -14,23 +14,24 @@ const MAX_SITES: usize = 200;
 
 #[derive(Serialize)]
 pub(crate) struct Snapshot {
-    site_count: usize,
-    sites: Vec<SiteView>,
+    pub(crate) k: f64,
+    pub(crate) site_count: usize,
+    pub(crate) sites: Vec<SiteView>,
 }
 
 #[derive(Serialize)]
-struct SiteView {
-    site: BaseUrl,
-    source: &'static str,
-    replicas: Vec<ReplicaView>,
+pub(crate) struct SiteView {
+    pub(crate) site: BaseUrl,
+    pub(crate) source: &'static str,
+    pub(crate) replicas: Vec<ReplicaView>,
 }
 
 #[derive(Serialize)]
-struct ReplicaView {
-    url: BaseUrl,
-    rescuer: bool,
+pub(crate) struct ReplicaView {
+    pub(crate) url: BaseUrl,
+    pub(crate) rescuer: bool,
     #[serde(flatten)]
-    standing: Standing,
+    pub(crate) standing: Standing,
 }
 
 impl Observed for Agent {
@@ -41,13 +42,48 @@ impl Observed for Agent {
         &self.traffic
     }
 
+    fn page(snapshot: &Snapshot) -> maud::Markup {
+        crate::page::render(snapshot)
+    }
+
+    /// Learned sites get no series: they are unbounded, and would record where a user has been.
+    fn metrics(snapshot: &Snapshot, out: &mut Metrics) {
+        out.single("sites", "Sites with a replica list.", snapshot.site_count as f64);
+        let mut each = |name, help, figure: fn(&Standing) -> Option<f64>| {
+            let named = snapshot.sites.iter().filter(|site| site.source != "learned");
+            let replicas =
+                named.flat_map(|site| site.replicas.iter().map(move |replica| (site, replica)));
+            let series = replicas.filter_map(|(site, replica)| {
+                Some(([&site.site, &replica.url], figure(&replica.standing)?))
+            });
+            out.labelled(name, help, ["site", "replica"], series);
+        };
+        each("replica_probability", "Its chance of the next request.", |standing| {
+            Some(standing.probability)
+        });
+        each("replica_discount", "The price w.", |standing| Some(standing.discount));
+        each("replica_expected_seconds", "The estimate T.", |standing| {
+            standing.time_ms.map(|ms| ms / 1e3)
+        });
+        each("replica_ejected", "1 while it is ejected.", |standing| {
+            Some(standing.ejected.is_some().into())
+        });
+        each("replica_attempts_total", "Requests sent to it.", |standing| {
+            Some(standing.requests as f64)
+        });
+    }
+
     fn snapshot(&self) -> Snapshot {
         let mut sites = self.directory.all();
         let site_count = sites.len();
         sites.sort_by_cached_key(|site| std::cmp::Reverse(site.last_used()));
         sites.truncate(MAX_SITES);
         sites.sort_by(|a, b| a.name.cmp(&b.name));
-        Snapshot { site_count, sites: sites.iter().map(|site| view(site)).collect() }
+        Snapshot {
+            k: self.directory.tuning().rule.k,
+            site_count,
+            sites: sites.iter().map(|site| view(site)).collect(),
+        }
     }
 }
 

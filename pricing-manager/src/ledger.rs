@@ -26,11 +26,26 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    pub(crate) fn new(goals: Goals, pools: BTreeMap<String, Pool>) -> Self {
-        let mut ledger =
-            Self { goals, pools, registry: Registry::default(), report_period: Duration::ZERO };
+    pub(crate) fn new(goals: Goals) -> Self {
+        let mut ledger = Self {
+            goals,
+            pools: BTreeMap::new(),
+            registry: Registry::default(),
+            report_period: Duration::ZERO,
+        };
         ledger.set_pace();
         ledger
+    }
+
+    /// Takes new settings. The orders in force stay.
+    pub(crate) fn set_goals(&mut self, goals: Goals) {
+        self.goals = Goals { orders: std::mem::take(&mut self.goals.orders), ..goals };
+    }
+
+    /// Has every pool hear from its members before it publishes again.
+    pub(crate) fn gather(&mut self) {
+        let patience = self.patience();
+        self.pools.values_mut().for_each(|pool| pool.gather(patience));
     }
 
     /// Agents report several times an interval, so that a price acts on fresh load and reaches

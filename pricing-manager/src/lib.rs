@@ -2,17 +2,18 @@
 //! factors until the load meets the operator's targets. It is never on a request's path.
 //!
 //! The `ledger` of pools makes every decision and does no I/O; `manager` feeds it messages and
-//! time, and stores it.
+//! time, and the `keeper` stores it.
 
+mod keeper;
 mod ledger;
 mod manager;
 mod measure;
 mod orders;
+mod page;
 mod pool;
 mod registry;
 mod settings;
 mod status;
-mod stored;
 
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -36,29 +37,42 @@ pub fn main() -> ExitCode {
 }
 
 fn check(launch: &Launch<Settings>) -> Result<(), Failure> {
-    let state_dir = program::state_dir(launch.settings.state_dir.as_ref())?;
-    let balance = launch.settings.goals().describe();
-    launch.print_check(&format!("State is kept in {}.\n{balance}\n", state_dir.display()));
+    let place = match &launch.settings.etcd[..] {
+        [] => program::state_dir(launch.settings.state_dir.as_ref())?.display().to_string(),
+        _ => format!("etcd, under {}", launch.settings.etcd_prefix),
+    };
+    launch.print_check(&format!(
+        "State is kept in {place}.\n{}\n",
+        launch.settings.goals().describe()
+    ));
     Ok(())
 }
 
-async fn serve(launch: Launch<Settings>) -> Result<(), Failure> {
+async fn serve(mut launch: Launch<Settings>) -> Result<(), Failure> {
     let settings = &launch.settings;
     let mut signals = Signals::listen()?;
     let listener = Listener::bind(settings.listen, "--listen")?;
     let address = listener.address();
 
-    let manager = Arc::new(Manager::open(settings, Traffic::new(launch.threads))?);
+    let manager = Arc::new(Manager::open(settings, address, Traffic::new(launch.threads))?);
     let limits = Limits { connections: 65_536, ..Limits::default() };
-    let server = Server::start(&manager.traffic, limits, || Desk(manager.clone()))?;
+    let server = Server::start(&manager.traffic, limits, || Desk {
+        manager: manager.clone(),
+        upstreams: settings.upstreams(),
+    })?;
     server.listen(listener)?;
     info!(%address, "listening");
 
+    let reload = || {
+        if launch.reload() {
+            manager.reconfigure(&launch.settings);
+        }
+    };
     tokio::select! {
         () = manager.keep_time() => {}
-        () = manager.keep_stored() => {}
-        () = signals.stop() => info!("stopping"),
+        () = manager.keeper.run(&manager.ledger) => {}
+        () = signals.reload_until_stop(reload) => info!("stopping"),
     }
-    manager.store().await;
+    manager.keeper.close(&manager.ledger).await;
     Ok(())
 }

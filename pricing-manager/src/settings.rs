@@ -48,6 +48,13 @@ fareway_shared::settings! {
         ca_file: Option<Roots> = optional("FILE", Roots::from_setting),
         /// Where lists and prices are kept. By default, the user's state directory.
         state_dir: Option<PathBuf> = optional("DIR", parse::path),
+        /// A member of an etcd cluster to keep the state in, shared with other managers.
+        etcd: Vec<BaseUrl> = many("URL", parse::typed),
+        /// What this group of managers' keys start with.
+        etcd_prefix: String = one("PREFIX", "/fareway", parse::typed),
+        /// This manager's address as the others reach it. By default --listen, unless that is a
+        /// wildcard.
+        advertise: Option<BaseUrl> = optional("URL", parse::typed),
         /// A host name that the status routes answer to, besides localhost and IP addresses.
         status_host: Vec<String> = many("NAME", parse::typed),
     }
@@ -62,6 +69,12 @@ pub(crate) fn target(raw: &Raw) -> Result<(BaseUrl, f64), String> {
 
 impl Program for Settings {
     const NAME: &str = "pricing-manager";
+    const RELOADABLE: &[&str] =
+        &["target", "balance", "ceiling", "load", "interval", "theta", "status-host"];
+
+    fn status_address(&self) -> SocketAddr {
+        self.listen
+    }
 
     fn describe(command: Command) -> Command {
         command
@@ -88,6 +101,9 @@ impl Program for Settings {
         }
         if !self.target.is_empty() && self.target.iter().all(|(_, weight)| *weight == 0.0) {
             sources.reject("target", "at least one weight must be above 0");
+        }
+        if !self.etcd.is_empty() && self.advertise.is_none() && self.listen.ip().is_unspecified() {
+            sources.reject("advertise", "is required with --etcd when --listen is a wildcard");
         }
         let mut seen = HashSet::new();
         for (url, _) in self.target.iter().filter(|(url, _)| !seen.insert(url)) {

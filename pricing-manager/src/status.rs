@@ -4,40 +4,47 @@ use fareway_shared::address::BaseUrl;
 use fareway_shared::control::Offer;
 use fareway_shared::fields::ListDate;
 use fareway_shared::proxy::Traffic;
-use fareway_shared::status::Observed;
+use fareway_shared::status::page::History;
+use fareway_shared::status::{Metrics, Observed};
 use serde::Serialize;
 
+use crate::keeper::Role;
 use crate::manager::Manager;
 use crate::pool::{Balance, Goals, Member, Pool};
 
 #[derive(Serialize)]
 pub(crate) struct Snapshot {
-    load_unit: &'static str,
-    sites: Vec<SiteView>,
-    drained: Vec<BaseUrl>,
-    community: Vec<Offer>,
+    #[serde(flatten)]
+    pub(crate) role: Role,
+    pub(crate) interval_seconds: f64,
+    pub(crate) load_unit: &'static str,
+    pub(crate) sites: Vec<SiteView>,
+    pub(crate) drained: Vec<BaseUrl>,
+    pub(crate) community: Vec<Offer>,
 }
 
 #[derive(Serialize)]
-struct SiteView {
-    site: String,
-    balance: Balance,
-    list_date: ListDate,
+pub(crate) struct SiteView {
+    pub(crate) site: String,
+    pub(crate) balance: Balance,
+    pub(crate) list_date: ListDate,
     /// How long no member has reported.
-    silent_seconds: f64,
-    replicas: Vec<ReplicaView>,
+    pub(crate) silent_seconds: f64,
+    pub(crate) replicas: Vec<ReplicaView>,
 }
 
 #[derive(Serialize)]
-struct ReplicaView {
-    url: BaseUrl,
-    discount: f64,
-    surcharge: f64,
-    share: f64,
-    target: Option<f64>,
-    load_per_second: f64,
-    utilisation: f64,
-    capacity: Option<f64>,
+pub(crate) struct ReplicaView {
+    pub(crate) url: BaseUrl,
+    pub(crate) discount: f64,
+    pub(crate) surcharge: f64,
+    pub(crate) share: f64,
+    pub(crate) target: Option<f64>,
+    pub(crate) load_per_second: f64,
+    pub(crate) utilisation: f64,
+    pub(crate) capacity: Option<f64>,
+    #[serde(skip)]
+    pub(crate) history: History<(f64, f64)>,
 }
 
 impl Observed for Manager {
@@ -48,9 +55,50 @@ impl Observed for Manager {
         &self.traffic
     }
 
+    fn trouble(&self) -> Option<&'static str> {
+        (self.keeper.role() == Role::Adrift).then_some("there is no leader")
+    }
+
+    fn page(snapshot: &Snapshot) -> maud::Markup {
+        crate::page::render(snapshot)
+    }
+
+    fn metrics(snapshot: &Snapshot, out: &mut Metrics) {
+        out.single(
+            "leader",
+            "1 if this manager makes the decisions.",
+            f64::from(snapshot.role == Role::Leader),
+        );
+        out.single(
+            "community_members",
+            "Members in the rescue registry.",
+            snapshot.community.len() as f64,
+        );
+        let sizes = snapshot.sites.iter().map(|site| ([&site.site], site.replicas.len() as f64));
+        out.labelled("site_replicas", "Replicas that are reporting.", ["site"], sizes);
+        let mut each = |name, help, figure: fn(&ReplicaView) -> Option<f64>| {
+            let replicas = snapshot
+                .sites
+                .iter()
+                .flat_map(|site| site.replicas.iter().map(move |replica| (site, replica)));
+            let series = replicas.filter_map(|(site, replica)| {
+                Some(([site.site.clone(), replica.url.to_string()], figure(replica)?))
+            });
+            out.labelled(name, help, ["site", "replica"], series);
+        };
+        each("replica_discount", "The price w.", |replica| Some(replica.discount));
+        each("replica_share", "Its part of the site's load.", |replica| Some(replica.share));
+        each("replica_target_share", "The part that it should have.", |replica| replica.target);
+        each("replica_utilisation", "The part of its scarcest resource in use.", |replica| {
+            Some(replica.utilisation)
+        });
+    }
+
     fn snapshot(&self) -> Snapshot {
         let ledger = self.ledger.lock();
         Snapshot {
+            role: self.keeper.role(),
+            interval_seconds: ledger.goals.interval.as_secs_f64(),
             load_unit: if ledger.goals.in_bytes { "bytes" } else { "requests" },
             drained: ledger.goals.orders.drained.iter().cloned().collect(),
             community: ledger.registry.offers().collect(),
@@ -74,6 +122,7 @@ fn view(site: &str, pool: &Pool, goals: &Goals) -> SiteView {
         load_per_second: member.rate,
         utilisation: member.utilisation(),
         capacity: member.capacity(),
+        history: member.history.clone(),
     };
     SiteView {
         site: site.to_owned(),

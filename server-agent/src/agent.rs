@@ -5,8 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use fareway_shared::proxy::{Body, Traffic, Via};
+use fareway_shared::status::page::History;
+use http::HeaderValue;
 use ipnet::IpNet;
 use parking_lot::Mutex;
 
@@ -18,11 +20,11 @@ use crate::policy::Policy;
 use crate::pool::Advert;
 use crate::rescue::Rescue;
 use crate::settings::{Identity, Settings};
+use crate::status::Moment;
 use crate::vfs::Tree;
 
 pub(crate) struct Agent {
     pub(crate) identity: Option<Identity>,
-    pub(crate) backend: Option<Backend>,
     pub(crate) advert: Advert,
     pub(crate) traffic: Traffic,
     pub(crate) meter: Meter,
@@ -36,10 +38,10 @@ pub(crate) struct Agent {
     pub(crate) access_log: AccessLog,
     pub(crate) via: Via,
     pub(crate) peers: Peers,
-    /// Its load as peers count it, averaged over about a second.
-    pub(crate) mean_load: Mutex<f64>,
-    /// Whether it has nothing to serve from, and only passes requests to peers.
-    pub(crate) is_dispatcher: bool,
+    /// What is plotted on the status page.
+    pub(crate) history: Mutex<History<Moment>>,
+    /// The field for Envoy, made anew each tick while it is wanted.
+    pub(crate) load_metrics: ArcSwapOption<HeaderValue>,
     pub(crate) rescue: Option<Arc<Rescue>>,
     pub(crate) options: ArcSwap<Options>,
     stopping: AtomicBool,
@@ -47,19 +49,32 @@ pub(crate) struct Agent {
 
 /// The settings that are looked up as they are needed, so that a reload can change them.
 pub(crate) struct Options {
+    pub(crate) backend: Option<Arc<Backend>>,
+    /// Whether it has nothing to serve from, and only passes requests to peers.
+    pub(crate) is_dispatcher: bool,
+    /// Requests a second, as the operator has stated it.
+    pub(crate) capacity: Option<f64>,
+    pub(crate) max_load: Option<f64>,
+    pub(crate) load_metrics: bool,
+    /// Whether a balancer before the agent follows its price.
+    pub(crate) has_balancer: bool,
     pub(crate) trusted_proxies: Vec<IpNet>,
     pub(crate) status_hosts: Vec<String>,
-    /// Requests a second, as the operator has stated it.
-    capacity: Option<f64>,
 }
 
 impl Options {
-    pub(crate) fn new(settings: &Settings) -> Self {
-        Self {
+    fn new(settings: &Settings) -> Arc<Self> {
+        let backend = |url| Arc::new(Backend::new(url, settings.health_path.clone()));
+        Arc::new(Self {
+            backend: settings.backend.clone().map(backend),
+            is_dispatcher: settings.is_dispatcher(),
+            capacity: settings.capacity,
+            max_load: settings.max_load,
+            load_metrics: settings.load_metrics,
+            has_balancer: settings.load_metrics || settings.agent_check.is_some(),
             trusted_proxies: settings.trust_forwarded.clone(),
             status_hosts: settings.status_host.clone(),
-            capacity: settings.capacity,
-        }
+        })
     }
 }
 
@@ -72,10 +87,6 @@ impl Agent {
     ) -> Self {
         Self {
             identity: settings.identity(bound),
-            backend: settings
-                .backend
-                .clone()
-                .map(|url| Backend::new(url, settings.health_path.clone())),
             advert: Advert::new(settings),
             traffic,
             meter: Meter::default(),
@@ -90,12 +101,21 @@ impl Agent {
             access_log: AccessLog::default(),
             via: Via::unique(),
             peers: Peers::new(settings),
-            mean_load: Mutex::default(),
-            is_dispatcher: settings.is_dispatcher(),
+            history: Mutex::default(),
+            load_metrics: ArcSwapOption::empty(),
             rescue: None,
-            options: ArcSwap::from_pointee(Options::new(settings)),
+            options: Options::new(settings).into(),
             stopping: AtomicBool::new(false),
         }
+    }
+
+    pub(crate) fn reconfigure(&self, settings: &Settings) {
+        self.options.store(Options::new(settings));
+        self.advert.reconfigure(settings);
+    }
+
+    pub(crate) fn backend(&self) -> Option<Arc<Backend>> {
+        self.options.load().backend.clone()
     }
 
     /// Bytes a second.
@@ -114,7 +134,7 @@ impl Agent {
 
     /// Whether it belongs in its site's list now.
     pub(crate) fn can_serve(&self) -> bool {
-        !self.is_dispatcher && self.unfit().is_none()
+        !self.options.load().is_dispatcher && self.unfit().is_none()
     }
 
     /// Why this replica should get no traffic now, if it should not.
@@ -122,10 +142,7 @@ impl Agent {
         if self.is_stopping() {
             return Some("the agent is stopping");
         }
-        self.backend
-            .as_ref()
-            .is_some_and(|backend| !backend.is_up())
-            .then_some("the backend is down")
+        self.backend().is_some_and(|backend| !backend.is_up()).then_some("the backend is down")
     }
 
     /// Requests a second that the replica can carry, as stated or else as its queueing shows.

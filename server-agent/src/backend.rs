@@ -78,13 +78,16 @@ impl Backend {
 
 /// Looks at the backend once, and then keeps looking in the background.
 pub(crate) async fn watch(agent: &Arc<Agent>, upstreams: &Upstreams) {
-    let Some(backend) = &agent.backend else { return };
-    backend.look(upstreams).await;
+    if let Some(backend) = agent.backend() {
+        backend.look(upstreams).await;
+    }
     let (agent, upstreams) = (agent.clone(), upstreams.clone());
     tokio::spawn(async move {
-        while let Some(backend) = &agent.backend {
+        loop {
             tokio::time::sleep(PERIOD).await;
-            backend.look(&upstreams).await;
+            if let Some(backend) = agent.backend() {
+                backend.look(&upstreams).await;
+            }
         }
     });
 }

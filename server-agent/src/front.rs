@@ -12,6 +12,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response};
 use hyper::body::Incoming;
 
 use crate::agent::Agent;
+use crate::balancers::LOAD_METRICS;
 use crate::local::Local;
 use crate::monitor::{Event, Metered, Visit};
 use crate::peers::{self, PEER};
@@ -158,15 +159,15 @@ impl Front {
 
     async fn climb(&self, local: &Local<'_>) -> Result<Served, Error> {
         let (agent, Local { exchange, client, sender, .. }) = (&self.agent, *local);
+        let is_dispatcher = agent.options.load().is_dispatcher;
         // A dispatcher has no choice but to pass on what a client agent sent it.
-        let may_pass =
-            sender == Sender::Plain || sender == Sender::ClientAgent && agent.is_dispatcher;
+        let may_pass = sender == Sender::Plain || sender == Sender::ClientAgent && is_dispatcher;
         if may_pass
             && agent.peers.passes_requests()
             && let Some(served) = Box::pin(peers::pass_on(local)).await?
         {
             return Ok(served);
-        } else if agent.is_dispatcher {
+        } else if is_dispatcher {
             return Err(Error::new(Fault::Unavailable, "no peer can take the request"));
         }
         // Rescuers do not speak TLS for the site, and a client must not be led out of it.
@@ -200,6 +201,9 @@ impl Front {
         arrived: Instant,
     ) {
         let agent = &self.agent;
+        if let Some(metrics) = &*agent.load_metrics.load() {
+            headers.insert(LOAD_METRICS, HeaderValue::clone(metrics));
+        }
         let Some(their_date) = their_date else { return };
         agent.advert.write(headers, their_date);
         if agent.peers.on_client_agent(client) {

@@ -8,6 +8,7 @@
 mod access_log;
 mod agent;
 mod backend;
+mod balancers;
 mod commands;
 mod extensions;
 mod forwarded;
@@ -26,6 +27,7 @@ mod rescue;
 mod serve;
 mod settings;
 mod status;
+mod succession;
 mod ticker;
 mod tls;
 mod vfs;

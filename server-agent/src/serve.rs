@@ -1,13 +1,16 @@
-//! The agent's life: starting, reloading, and leaving before it drains.
+//! The agent's life: starting, reloading, handing over, and leaving before it drains.
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fareway_shared::program::{Failure, Launch};
 use fareway_shared::proxy::{Limits, Listener, Server, Traffic, Upstreams};
 use fareway_shared::signals::{Signal, Signals};
+use futures_util::future::OptionFuture;
 use tokio::sync::watch;
+use tokio::task::JoinHandle;
 use tracing::{debug, error, info, warn};
 
 use crate::agent::Agent;
@@ -19,31 +22,53 @@ use crate::pool::Membership;
 use crate::rescue::{Driver, Rescue};
 use crate::settings::Settings;
 use crate::status::Admin;
+use crate::succession::Ports;
 use crate::tls::Certificate;
 use crate::vfs::{Manifests, Source};
-use crate::{backend, ticker};
+use crate::{backend, balancers, ticker};
 
 /// All that must be told when the agent reloads or stops.
 struct Running {
     agent: Arc<Agent>,
     server: Arc<Server<Front>>,
-    _admin: Server<Admin>,
+    admin: Server<Admin>,
     manifests: watch::Sender<Vec<Source>>,
     membership: Membership,
+    /// The tasks that tell peers and balancers how this agent is.
+    heralds: Vec<JoinHandle<()>>,
     rescue: Option<Arc<Driver>>,
     handoff: Option<Handoff>,
 }
 
-pub(crate) async fn run(launch: Launch<Settings>, chosen: Chosen) -> Result<(), Failure> {
-    let mut signals = Signals::listen()?;
-    let running = Running::start(&launch, chosen).await?;
-    while signals.next().await == Signal::Reload {
-        running.reload(&launch.settings);
+pub(crate) async fn run(mut launch: Launch<Settings>, chosen: Chosen) -> Result<(), Failure> {
+    let (mut signals, mut ports) = (Signals::listen()?, Ports::inherit()?);
+    let mut running = Running::start(&launch, chosen, &mut ports).await?;
+    ports.announce();
+    loop {
+        match signals.next().await {
+            Signal::Reload => running.reload(&mut launch),
+            Signal::Upgrade if running.handoff.is_some() => {
+                error!("--plain-clients packets needs a restart to upgrade")
+            }
+            Signal::Upgrade => match ports.hand_over().await {
+                Ok(successor) => {
+                    info!(successor, "handed over; finishing the requests in progress");
+                    break running.fall_silent().await;
+                }
+                Err(error) => {
+                    error!("the new program did not take over, so this one carries on: {error}")
+                }
+            },
+            Signal::Stop => {
+                break info!("stopping: leaving the pool, then finishing the requests in progress");
+            }
+        }
     }
-    info!("stopping: leaving the pool, then finishing the requests in progress");
+    // Or the ports would stay open, with nobody accepting.
+    drop(ports);
     let traffic = running.agent.traffic.clone();
     tokio::select! {
-        () = running.stop(&launch.settings) => {}
+        () = running.stop(launch.settings.drain_timeout) => {}
         () = signals.stop() => {}
     }
     if traffic.requests_in_progress() > 0 {
@@ -52,18 +77,22 @@ pub(crate) async fn run(launch: Launch<Settings>, chosen: Chosen) -> Result<(), 
     Ok(())
 }
 
+fn as_is(_: &socket2::Socket) -> io::Result<()> {
+    Ok(())
+}
+
 /// The public listeners, `--listen` first.
-fn bind(settings: &Settings) -> Result<Vec<Listener>, Failure> {
+fn bind(settings: &Settings, ports: &mut Ports) -> Result<Vec<Listener>, Failure> {
     let interface =
         settings.interface.as_deref().filter(|_| settings.plain_clients == Mode::Packets);
     let prepare = |socket: &_| {
         interface.map_or(Ok(()), |interface| packets::prepare_listener(socket, interface))
     };
-    let mut listeners = vec![Listener::bind_with(settings.listen, "--listen", prepare)?];
+    let mut listeners = vec![ports.bind(settings.listen, "--listen", prepare)?];
     if let Some(files) = settings.certificate_files() {
         let acceptor = Certificate::load(files).map_err(Failure::usage)?.keep_fresh();
         let listener = match settings.tls_listen {
-            Some(address) => Listener::bind(address, "--tls-listen")?,
+            Some(address) => ports.bind(address, "--tls-listen", as_is)?,
             None => listeners.remove(0),
         };
         listeners.push(listener.with_tls(acceptor));
@@ -72,10 +101,18 @@ fn bind(settings: &Settings) -> Result<Vec<Listener>, Failure> {
 }
 
 impl Running {
-    async fn start(launch: &Launch<Settings>, chosen: Chosen) -> Result<Self, Failure> {
+    async fn start(
+        launch: &Launch<Settings>,
+        chosen: Chosen,
+        ports: &mut Ports,
+    ) -> Result<Self, Failure> {
         let settings = &launch.settings;
         let (listeners, admin_listener) =
-            (bind(settings)?, Listener::bind(settings.admin, "--admin")?);
+            (bind(settings, ports)?, ports.bind(settings.admin, "--admin", as_is)?);
+        let checks = settings
+            .agent_check
+            .map(|address| ports.bind(address, "--agent-check", as_is))
+            .transpose()?;
         let (address, admin_address) = (listeners[0].address(), admin_listener.address());
         let connector = settings.connector(listeners.iter().map(Listener::address).collect());
         let upstreams = Upstreams::new(connector.clone());
@@ -100,31 +137,43 @@ impl Running {
             Front::new(agent.clone(), connector.clone())
         })?);
         let handoff = Handoff::start(&agent, settings, address.port())?;
-        start_gossip(&agent, settings, address, &upstreams)?;
+        let mut heralds = Vec::from_iter(start_gossip(&agent, settings, address, &upstreams)?);
+        heralds.extend(
+            checks.map(|listener| balancers::answer_checks(agent.clone(), listener)).transpose()?,
+        );
         listeners.into_iter().try_for_each(|listener| server.listen(listener))?;
         let admin = Server::start(&Traffic::new(1), Limits::default(), || Admin(agent.clone()))?;
         admin.listen(admin_listener)?;
         let membership = Membership::start(&agent, settings, &upstreams);
         let rescue = Driver::start(&agent, settings, &server, &upstreams);
         info!(%address, admin = %admin_address, "listening");
-        Ok(Self { agent, server, _admin: admin, manifests, membership, rescue, handoff })
+        Ok(Self { agent, server, admin, manifests, membership, heralds, rescue, handoff })
     }
 
-    fn reload(&self, settings: &Settings) {
-        self.manifests.send_replace(settings.manifest.clone());
-        if let Err(error) = self.agent.access_log.open(settings.access_log.as_deref()) {
+    /// Manifests and the access log are opened again even when the settings are bad.
+    fn reload(&self, launch: &mut Launch<Settings>) {
+        if launch.reload() {
+            self.agent.reconfigure(&launch.settings);
+        }
+        self.manifests.send_replace(launch.settings.manifest.clone());
+        if let Err(error) = self.agent.access_log.open(launch.settings.access_log.as_deref()) {
             error!("the access log cannot be opened again: {error}");
         }
     }
 
-    async fn stop(self, settings: &Settings) {
+    /// The replica is not leaving, so nobody must be told that this process is.
+    async fn fall_silent(&mut self) {
+        self.membership.abandon();
+        self.heralds.iter().for_each(JoinHandle::abort);
+        self.admin.drain(Duration::ZERO).await;
+    }
+
+    async fn stop(self, limit: Duration) {
         self.agent.stop();
-        let rescue = futures_util::future::OptionFuture::from(self.rescue.map(Driver::stop));
+        let rescue = OptionFuture::from(self.rescue.map(Driver::stop));
         tokio::join!(self.membership.leave(), rescue, self.agent.peers.give_notice());
-        self.server.drain(settings.drain_timeout).await;
-        if let Some(handoff) = &self.handoff {
-            let _ = tokio::time::timeout(settings.drain_timeout, handoff.drained()).await;
-        }
+        let handed_off = OptionFuture::from(self.handoff.as_ref().map(Handoff::drained));
+        let _ = tokio::join!(self.server.drain(limit), tokio::time::timeout(limit, handed_off));
     }
 }
 
@@ -133,26 +182,24 @@ fn start_gossip(
     settings: &Settings,
     address: SocketAddr,
     upstreams: &Upstreams,
-) -> io::Result<()> {
-    if settings.manager.is_empty()
-        && settings.replica.is_empty()
-        && settings.token_file.is_none()
-        && !address.ip().is_loopback()
-    {
-        return Ok(());
+) -> io::Result<Option<JoinHandle<()>>> {
+    let could_have_peers = settings.token_file.is_some()
+        || address.ip().is_loopback()
+        || settings.plain_clients != Mode::Local
+        || !settings.replica.is_empty();
+    if !could_have_peers {
+        return Ok(None);
     }
     match Gossip::bind(agent, address, settings.peer_multicast, upstreams.connector().clone()) {
-        Ok(gossip) => gossip.into_iter().for_each(|gossip| drop(tokio::spawn(gossip.run()))),
+        Ok(gossip) => Ok(gossip.map(|gossip| tokio::spawn(gossip.run()))),
         // Only peers would miss it, and this agent may well have none.
         Err(error) if settings.plain_clients == Mode::Local => {
-            debug!("peers cannot ask for this agent's load: {error}")
+            debug!("peers cannot ask for this agent's load: {error}");
+            Ok(None)
         }
-        Err(error) => {
-            return Err(io::Error::new(
-                error.kind(),
-                format!("cannot listen for peers on UDP {address}: {error}"),
-            ));
-        }
+        Err(error) => Err(io::Error::new(
+            error.kind(),
+            format!("cannot listen for peers on UDP {address}: {error}"),
+        )),
     }
-    Ok(())
 }

@@ -6,18 +6,20 @@ use std::time::{Duration, Instant};
 use tokio::time::MissedTickBehavior;
 
 use crate::agent::Agent;
+use crate::balancers;
 use crate::monitor::{Monitor, Readings};
 use crate::pool::Surcharge;
+use crate::status::Recorder;
 
-const TICK: Duration = Duration::from_millis(100);
-/// Seconds over which the load that peers are told is averaged.
-const LOAD_MEMORY: f64 = 0.5;
+const TICKS_A_SECOND: u64 = 10;
+const TICK: Duration = Duration::from_millis(1000 / TICKS_A_SECOND);
 
 pub(crate) async fn run(agent: Arc<Agent>, mut monitors: Vec<(&'static str, Box<dyn Monitor>)>) {
     let (mut ticks, mut last, mut surcharge) =
         (tokio::time::interval(TICK), Instant::now(), Surcharge::default());
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    loop {
+    let mut recorder = Recorder::default();
+    for tick in 0u64.. {
         ticks.tick().await;
         let now = Instant::now();
         let elapsed = now - std::mem::replace(&mut last, now);
@@ -29,10 +31,6 @@ pub(crate) async fn run(agent: Arc<Agent>, mut monitors: Vec<(&'static str, Box<
         }
         agent.meter.on_tick(now, agent.traffic.bytes_sent());
         agent.queue.set_degraded(factor > 1.0);
-        let load = agent.peers.mix.load(&agent);
-        let mut mean_load = agent.mean_load.lock();
-        *mean_load += (load - *mean_load) * (seconds / LOAD_MEMORY).min(1.0);
-        drop(mean_load);
         agent.tree.load().hosts.values().for_each(|host| host.on_tick(seconds));
 
         let read = |(name, monitor): &mut (&str, Box<dyn Monitor>)| {
@@ -44,5 +42,12 @@ pub(crate) async fn run(agent: Arc<Agent>, mut monitors: Vec<(&'static str, Box<
         );
         agent.policy.on_tick(elapsed, &readings);
         *agent.readings.lock() = readings;
+
+        let metrics = agent.options.load().load_metrics.then(|| balancers::load_metrics(&agent));
+        agent.load_metrics.store(metrics.map(Arc::new));
+        if tick.is_multiple_of(TICKS_A_SECOND) {
+            let moment = recorder.next(&agent);
+            agent.history.lock().push(moment);
+        }
     }
 }

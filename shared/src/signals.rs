@@ -12,12 +12,14 @@ pub enum Signal {
     Stop,
     /// SIGHUP.
     Reload,
+    /// SIGUSR2: hand over to a new binary.
+    Upgrade,
 }
 
 /// Listens from the moment it is made, so make it before announcing that the program is up.
 pub struct Signals {
     #[cfg(unix)]
-    streams: [unix::Signal; 3],
+    streams: [unix::Signal; 4],
 }
 
 impl Signals {
@@ -29,6 +31,7 @@ impl Signals {
                 unix::signal(SignalKind::terminate())?,
                 unix::signal(SignalKind::interrupt())?,
                 unix::signal(SignalKind::hangup())?,
+                unix::signal(SignalKind::user_defined2())?,
             ],
         })
     }
@@ -36,11 +39,12 @@ impl Signals {
     /// Waits for the next signal.
     #[cfg(unix)]
     pub async fn next(&mut self) -> Signal {
-        let [terminate, interrupt, hangup] = &mut self.streams;
+        let [terminate, interrupt, hangup, user] = &mut self.streams;
         tokio::select! {
             _ = terminate.recv() => Signal::Stop,
             _ = interrupt.recv() => Signal::Stop,
             _ = hangup.recv() => Signal::Reload,
+            _ = user.recv() => Signal::Upgrade,
         }
     }
 
@@ -55,6 +59,17 @@ impl Signals {
 
     /// Waits for a request to stop, passing over others.
     pub async fn stop(&mut self) {
-        while self.next().await != Signal::Stop {}
+        self.reload_until_stop(|| ()).await;
+    }
+
+    /// Waits for a request to stop, and calls `reload` for each request to reload meanwhile.
+    pub async fn reload_until_stop(&mut self, mut reload: impl FnMut()) {
+        loop {
+            match self.next().await {
+                Signal::Stop => return,
+                Signal::Reload => reload(),
+                Signal::Upgrade => {}
+            }
+        }
     }
 }

@@ -2,7 +2,7 @@
 //! cannot understand it.
 
 use std::fs;
-use std::io::{self, BufWriter, ErrorKind, Write};
+use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
@@ -19,6 +19,30 @@ struct Versioned<T> {
 #[derive(Deserialize)]
 struct VersionOnly {
     version: u64,
+}
+
+/// Why stored bytes cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum Unreadable {
+    /// They are in a format that this release does not know.
+    #[error("has format {0}, from a newer release")]
+    Newer(u64),
+    /// They are not what any release wrote.
+    #[error("is damaged ({0})")]
+    Damaged(#[from] serde_json::Error),
+}
+
+/// Reads stored bytes, whose format may be no later than `newest`.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8], newest: u64) -> Result<T, Unreadable> {
+    match serde_json::from_slice(bytes)? {
+        VersionOnly { version } if version > newest => Err(Unreadable::Newer(version)),
+        _ => Ok(serde_json::from_slice(bytes)?),
+    }
+}
+
+/// `content` as it is stored, marked with its format's `version`.
+pub fn encode(content: &impl Serialize, version: u64) -> serde_json::Result<Vec<u8>> {
+    serde_json::to_vec(&Versioned { version, content })
 }
 
 /// One stored file.
@@ -49,20 +73,15 @@ impl Store {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(T::default()),
             Err(error) => return Err(format!("the state file cannot be read: {error}")),
         };
-        let damage = match serde_json::from_slice(&bytes) {
-            Ok(VersionOnly { version }) if version > self.version => {
-                return Err(format!("the state file has format {version}, from a newer release"));
-            }
-            Ok(_) => match serde_json::from_slice(&bytes) {
-                Ok(content) => return Ok(content),
-                Err(error) => error,
-            },
-            Err(error) => error,
+        let damage = match decode(&bytes, self.version) {
+            Ok(content) => return Ok(content),
+            Err(newer @ Unreadable::Newer(_)) => return Err(format!("the state file {newer}")),
+            Err(damage) => damage,
         };
-        let aside = self.set_aside().map_err(|error| {
-            format!("the state file is damaged ({damage}) and cannot be moved: {error}")
-        })?;
-        warn!(kept_as = %aside.display(), "the state file is damaged ({damage}); starting afresh");
+        let aside = self
+            .set_aside()
+            .map_err(|error| format!("the state file {damage} and cannot be moved: {error}"))?;
+        warn!(kept_as = %aside.display(), "the state file {damage}; starting afresh");
         Ok(T::default())
     }
 
@@ -86,7 +105,7 @@ impl Store {
             return true;
         }
         let (path, version) = (self.path.clone(), self.version);
-        let write = move || replace(&path, &Versioned { version, content });
+        let write = move || replace(&path, &encode(&content, version)?);
         let outcome = tokio::task::spawn_blocking(write).await.unwrap_or_else(|e| Err(e.into()));
         if let Err(error) = &outcome {
             warn!(file = %self.path.display(), "the state file cannot be written: {error}");
@@ -95,15 +114,14 @@ impl Store {
     }
 }
 
-fn replace(path: &Path, content: &impl Serialize) -> io::Result<()> {
+/// Replaces a file at one stroke, so that a reader or a crash never meets half of it.
+fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     let directory = path.parent().unwrap_or(Path::new("."));
     fs::create_dir_all(directory)?;
     // Readable by its owner only: the list of sites tells where a user has been.
-    let file = tempfile::NamedTempFile::new_in(directory)?;
-    let mut writer = BufWriter::new(file.as_file());
-    serde_json::to_writer_pretty(&mut writer, content)?;
-    writer.write_all(b"\n")?;
-    writer.into_inner()?.sync_all()?;
+    let mut file = tempfile::NamedTempFile::new_in(directory)?;
+    file.write_all(content)?;
+    file.as_file().sync_all()?;
     file.persist(path)?;
     Ok(())
 }

@@ -5,6 +5,7 @@
 
 mod client;
 mod cluster;
+mod etcd;
 pub mod load;
 #[cfg(target_os = "linux")]
 pub mod network;
@@ -21,6 +22,7 @@ use std::time::{Duration, Instant};
 
 pub use client::{Answer, Client};
 pub use cluster::{Port, Replica, client_agent, fixed_pool, manager, mirrors, server_agent};
+pub use etcd::Etcd;
 pub use nginx::Nginx;
 pub use origin::{Origin, Seen, Service, page};
 pub use process::{Process, Program, command, run};

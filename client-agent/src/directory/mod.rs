@@ -40,31 +40,58 @@ struct Sites {
 }
 
 impl Directory {
+    /// A directory with no sites yet.
     pub(crate) fn new(settings: &Settings) -> Self {
-        let tuning = settings.tuning();
-        let mut configured: HashMap<Origin, Vec<Arc<Site>>> = HashMap::new();
-        for spec in &settings.site {
-            let source = Source::Configured { credentials: spec.credentials };
-            let site = Site::new(spec.name.clone(), source, tuning);
-            let replicas = spec.mirrors.iter().cloned().map(Into::into).collect();
-            let list = ReplicaList { replicas, sticky: spec.sticky, ..ReplicaList::default() };
-            site.set_list(list, Scope::Loopback, ListDate::default());
-            let sites = configured.entry(spec.name.origin().clone()).or_default();
-            sites.push(site);
-            sites.sort_by_key(|site| std::cmp::Reverse(site.name.prefix().len()));
-        }
-        let discover = |origin: &Origin| {
-            (origin.with_tls(false), Site::new(origin.clone().into(), Source::Discovered, tuning))
-        };
+        let (configured, discovered, learned) = Default::default();
         let sites = Sites {
-            tuning,
+            tuning: settings.tuning(),
             max_learned: settings.max_sites,
             configured,
-            discovered: settings.tls_site.iter().map(discover).collect(),
-            learned: HashMap::new(),
+            discovered,
+            learned,
             learned_replicas: 0,
         };
         Self { sites: RwLock::new(sites), strangers: Strangers::default(), changed: Notify::new() }
+    }
+
+    /// Applies the settings, keeping what is known of the sites that stay. Returns the new sites
+    /// whose lists must be discovered.
+    pub(crate) fn configure(&self, settings: &Settings) -> Vec<Arc<Site>> {
+        let (tuning, mut sites) = (settings.tuning(), self.sites.write());
+        let (mut old_configured, mut old_discovered) =
+            (std::mem::take(&mut sites.configured), std::mem::take(&mut sites.discovered));
+        for spec in &settings.site {
+            let (origin, source) =
+                (spec.name.origin(), Source::Configured { credentials: spec.credentials });
+            let is_same = |site: &mut Arc<Site>| site.name == spec.name && site.source == source;
+            let old =
+                old_configured.get_mut(origin).and_then(|old| old.extract_if(.., is_same).next());
+            let site = old.unwrap_or_else(|| Site::new(spec.name.clone(), source, tuning));
+            let replicas = spec.mirrors.iter().cloned().map(Into::into).collect();
+            site.set_list(
+                ReplicaList { replicas, sticky: spec.sticky, ..ReplicaList::default() },
+                Scope::Loopback,
+                ListDate::default(),
+            );
+            let siblings = sites.configured.entry(origin.clone()).or_default();
+            siblings.push(site);
+            siblings.sort_by_key(|site| std::cmp::Reverse(site.name.prefix().len()));
+        }
+        let mut new = Vec::new();
+        for origin in &settings.tls_site {
+            let site = old_discovered.remove(&origin.with_tls(false)).unwrap_or_else(|| {
+                new.push_mut(Site::new(origin.clone().into(), Source::Discovered, tuning)).clone()
+            });
+            sites.discovered.insert(origin.with_tls(false), site);
+        }
+        (sites.tuning, sites.max_learned) = (tuning, settings.max_sites);
+        drop(sites);
+        self.all().iter().for_each(|site| site.retune(tuning));
+        new
+    }
+
+    pub(crate) fn tuning(&self) -> Tuning {
+        self.sites.read().tuning
     }
 
     /// The site that a request for `target` at `origin` belongs to.

@@ -132,6 +132,14 @@ impl Site {
         Arc::new(Self { name, source, state: Mutex::new(state) })
     }
 
+    pub(crate) fn retune(&self, tuning: Tuning) {
+        let mut state = self.state.lock();
+        state.router.set_rule(tuning.rule);
+        state.hedges = Budget::for_hedges(tuning.hedge_share);
+        state.retries = Budget::new(tuning.retry_share, RETRY_RESERVE);
+        state.tuning = tuning;
+    }
+
     /// Starts a request's first attempt, and completes `want` with what is known of the site.
     pub(crate) fn start(self: &Arc<Self>, want: &mut Want, path: &str) -> Option<Flight> {
         let (now, mut state) = (Instant::now(), self.state.lock());

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use fareway_shared::control::{Load, Report};
 use fareway_shared::pricing::Price;
+use fareway_shared::status::page::History;
 
 /// Load counted since the last step of the iteration.
 #[derive(Clone, Copy, Default)]
@@ -24,6 +25,8 @@ pub(crate) struct Member {
     pub(crate) rate: f64,
     pub(crate) share: f64,
     pub(crate) target: Option<f64>,
+    /// Its share and its advertised price at each recent step.
+    pub(crate) history: History<(f64, f64)>,
     pub(super) count: Count,
 }
 

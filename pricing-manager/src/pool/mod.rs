@@ -26,7 +26,7 @@ pub(crate) struct Pool {
     /// How long no member has been heard.
     pub(crate) silence: Duration,
     /// How long publishing must still wait, for members that a lost store has forgotten.
-    pub(crate) gathering: Duration,
+    gathering: Duration,
     /// Whether `list` must be brought up to date with `members`.
     unpublished: bool,
 }
@@ -34,7 +34,12 @@ pub(crate) struct Pool {
 impl Pool {
     /// A pool as it was stored.
     pub(crate) fn restored(list: ReplicaList, members: BTreeMap<BaseUrl, Member>) -> Self {
-        Self { members, list, ..Self::default() }
+        Self { members, list, unpublished: true, ..Self::default() }
+    }
+
+    /// Publishes nothing for `patience`, in case another manager has published more than it stored.
+    pub(crate) fn gather(&mut self, patience: Duration) {
+        self.gathering = patience;
     }
 
     /// Takes a report. A member is dropped after `patience` of silence.
@@ -159,13 +164,12 @@ impl Pool {
     /// One round of the price iteration.
     pub(crate) fn step(&mut self, goals: &Goals) {
         let (balance, shares) = self.shares(goals);
-        // Inside TLS a client agent cannot mark its requests, but it does read the document.
-        let tunnelled =
-            self.members.values().any(|m| m.report.as_ref().is_some_and(|r| r.wants_prices));
+        let plain_follows =
+            self.members.values().any(|m| m.report.as_ref().is_some_and(|r| r.plain_follows));
         let mut heard: Vec<&mut Member> = Vec::new();
         for (index, member) in self.members.values_mut().enumerate() {
             member.target = shares.get(index).copied();
-            if tunnelled {
+            if plain_follows {
                 member.count.routed += std::mem::take(&mut member.count.plain);
             }
             heard.extend((member.count.seconds > 0.0).then_some(member));
@@ -190,6 +194,7 @@ impl Pool {
             member.price = account.price;
             member.rate = account.routed + account.plain;
             member.share = if site_load > 0.0 { member.rate / site_load } else { 0.0 };
+            member.history.push((member.share, member.price.discount() * member.surcharge()));
             if spent {
                 member.count = Default::default();
             }

@@ -69,7 +69,7 @@ fn explain(agent: &Agent, target: &str, out: &mut String) -> Result<(), Failure>
         .0;
     let (tree, path) = (agent.tree.load(), path::resolve_dots(head.uri.path()));
     let mappings = tree.lookup(&path);
-    let _ = match (mappings.last(), &agent.backend) {
+    let _ = match (mappings.last(), agent.backend()) {
         (None, Some(backend)) => {
             writeln!(out, "{target} is not mapped, and goes to the backend {}", backend.url)
         }

@@ -78,7 +78,7 @@ impl Local<'_> {
         let (agent, exchange, physical) = (&self.front.agent, self.exchange, candidate.physical);
         let (host, target) =
             (&physical.host, physical.target(candidate.rest, exchange.head.uri.query()));
-        let is_backend = agent.backend.as_ref().is_some_and(|backend| backend.to == host.to);
+        let is_backend = agent.backend().is_some_and(|backend| backend.to == host.to);
         let (mut visit, place, start) =
             (Visit::start(physical), agent.queue.enter(), Instant::now());
         let sending = self.front.upstreams.send(&host.to, &target, exchange, |head| {

@@ -41,8 +41,7 @@ impl Local<'_> {
     async fn by_backend(&self) -> Result<Served, Error> {
         let (agent, exchange) = (&self.front.agent, self.exchange);
         let backend = agent
-            .backend
-            .as_ref()
+            .backend()
             .ok_or_else(|| Error::new(Fault::NotFound, "nothing is mapped at this path"))?;
         let joined =
             (!backend.url.prefix().is_empty()).then(|| backend.url.join(exchange.target()));

@@ -81,12 +81,14 @@ impl Meter {
         self.requests.iter().map(|count| count.load(Relaxed)).sum()
     }
 
+    /// How many requests have met any of `events`.
+    pub(crate) fn sum(&self, events: &[Event]) -> u64 {
+        events.iter().map(|&event| self.events[event as usize].load(Relaxed)).sum()
+    }
+
     /// How often load has made a request's lot worse.
     pub(crate) fn degraded(&self) -> u64 {
-        [Event::Lightened, Event::Queued, Event::Refused, Event::Overdrawn]
-            .iter()
-            .map(|&e| self.events[e as usize].load(Relaxed))
-            .sum()
+        self.sum(&[Event::Lightened, Event::Queued, Event::Refused, Event::Overdrawn])
     }
 
     /// The load so far from client agents, or else from plain clients.

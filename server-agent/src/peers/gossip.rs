@@ -2,12 +2,14 @@
 //!
 //! An agent listens on the UDP port with the number of its advertised one. Those that pass
 //! clients on speak every second, to each listed replica or to a multicast group; the others
-//! only answer. A datagram counts if it is recent and later than the sender's last, so the agents'
+//! only answer. They speak sooner when their load has moved, since peers that act on an old figure
+//! all turn to the same replica. A datagram counts if it is recent and later than the sender's last, so the agents'
 //! clocks must agree to within half a minute.
 
 use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -24,6 +26,11 @@ use super::table::Standing;
 use crate::agent::Agent;
 
 const PERIOD: Duration = Duration::from_secs(1);
+/// The least time between rounds, for each datagram that one takes: 200 a second at most.
+const GAP: Duration = Duration::from_millis(5);
+const LEAST_GAP: Duration = Duration::from_millis(40);
+/// A load has moved when it differs from what was last said by this amount and this part.
+const MOVED: (f64, f64) = (3.0, 0.2);
 pub(super) const CLOCK_SLACK: Duration = Duration::from_secs(30);
 /// How often a peer's name is looked up again.
 const ADDRESS_LIFE: Duration = Duration::from_secs(30);
@@ -95,6 +102,7 @@ impl Gossip {
     pub(crate) async fn run(mut self) {
         let (mut rounds, mut direct, mut shared) =
             (tokio::time::interval(PERIOD), [0; 4096], [0; 4096]);
+        let (mut glance, mut said) = (pin!(sleep(LEAST_GAP)), 0.0);
         loop {
             let from_group = async {
                 match &self.group {
@@ -105,6 +113,14 @@ impl Gossip {
             tokio::select! {
                 _ = rounds.tick() => self.speak(),
                 () = self.agent.peers.news.notified() => self.speak(),
+                () = &mut glance, if !self.followed.is_empty() => {
+                    let load = self.agent.peers.mix.load(&self.agent);
+                    if (load - said).abs() >= MOVED.0.max(MOVED.1 * said) {
+                        said = load;
+                        self.tell_peers();
+                    }
+                    glance.set(sleep(LEAST_GAP.max(GAP * self.followed.len() as u32)));
+                }
                 heard = self.socket.recv_from(&mut direct) => self.hear(heard, &direct),
                 heard = from_group => self.hear(heard, &shared),
             }
@@ -134,6 +150,10 @@ impl Gossip {
                 )
             });
         }
+        self.tell_peers();
+    }
+
+    fn tell_peers(&self) {
         let datagram = self.compose(true);
         match &self.group {
             Some((group, _)) => self.send(&datagram, (*group).into()),
@@ -155,7 +175,7 @@ impl Gossip {
         let (agent, terms) = (&self.agent, self.agent.advert.terms());
         let standing = Standing {
             serving: agent.can_serve(),
-            load: *agent.mean_load.lock(),
+            load: agent.peers.mix.load(agent),
             capacity: agent.capacity(),
             discount: terms.discount * terms.surcharge,
             packets: agent.peers.packet_address.get().copied(),

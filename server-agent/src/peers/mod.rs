@@ -47,7 +47,6 @@ pub(crate) struct Peers {
     /// Where clients connect, when packets are exchanged.
     pub(crate) packet_address: OnceLock<SocketAddrV4>,
     token: Token,
-    max_load: Option<f64>,
     choice: Choice,
 }
 
@@ -61,7 +60,6 @@ impl Peers {
             mix: settings.load,
             packet_address: OnceLock::new(),
             token: settings.token_file.clone().unwrap_or_default(),
-            max_load: settings.max_load.or(settings.is_dispatcher().then_some(0.0)),
             choice: settings.peer_choice.unwrap_or(usual),
         }
     }
@@ -97,11 +95,8 @@ impl Peers {
         usable: impl Fn(&Peer) -> bool,
     ) -> Option<BaseUrl> {
         let load = self.mix.load(agent);
-        let limit = if agent.unfit().is_some() {
-            0.0
-        } else {
-            self.max_load.or_else(|| self.mix.natural_limit(agent))?
-        };
+        let stated = if agent.can_serve() { agent.options.load().max_load } else { Some(0.0) };
+        let limit = stated.or_else(|| self.mix.natural_limit(agent))?;
         if load < limit {
             return None;
         }

@@ -36,7 +36,6 @@ pub(crate) enum Choice {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Standing {
     pub(crate) serving: bool,
-    /// The mean of its load over about a second.
     pub(crate) load: f64,
     /// Requests a second.
     pub(crate) capacity: Option<f64>,
@@ -62,11 +61,11 @@ pub(crate) struct Peer {
 
 #[derive(Serialize)]
 pub(crate) struct PeerView {
-    url: BaseUrl,
-    usable: bool,
-    load: f64,
-    capacity: Option<f64>,
-    passed: u64,
+    pub(crate) url: BaseUrl,
+    pub(crate) usable: bool,
+    pub(crate) load: f64,
+    pub(crate) capacity: Option<f64>,
+    pub(crate) passed: u64,
 }
 
 impl Peer {

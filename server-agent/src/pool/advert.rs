@@ -1,6 +1,6 @@
 //! What the agent tells client agents: the list and its own price.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -51,26 +51,43 @@ struct Fields {
 }
 
 pub(crate) struct Advert {
+    is_managed: bool,
     terms: Mutex<Terms>,
     fields: ArcSwap<Fields>,
 }
 
 impl Advert {
     pub(crate) fn new(settings: &Settings) -> Self {
-        let mut replicas: Vec<Listed> = Vec::new();
-        for listed in settings.replica.iter().cloned().map(Listed::from) {
-            replicas.extend((!replicas.contains(&listed)).then_some(listed));
-        }
-        let date = if replicas.is_empty() { ListDate::default() } else { ListDate::now() };
+        let list = fixed_list(settings);
+        let date = if list.replicas.is_empty() { ListDate::default() } else { ListDate::now() };
         let terms = Terms {
-            list: Arc::new(ReplicaList { date, replicas, sticky: settings.sticky }),
+            list: Arc::new(ReplicaList { date, ..list }),
             discount: settings.discount,
             rescuers: None,
             surcharge: 1.0,
             prices: Arc::default(),
             document_read: None,
         };
-        Self { fields: ArcSwap::from_pointee(Fields::new(&terms, None)), terms: Mutex::new(terms) }
+        Self {
+            fields: ArcSwap::from_pointee(Fields::new(&terms, None)),
+            terms: Mutex::new(terms),
+            is_managed: !settings.manager.is_empty(),
+        }
+    }
+
+    /// Under a manager, the members and the price stay the manager's.
+    pub(crate) fn reconfigure(&self, settings: &Settings) {
+        self.change(|terms| {
+            let mut list = ReplicaList { date: terms.list.date, ..fixed_list(settings) };
+            if self.is_managed {
+                list.replicas = terms.list.replicas.clone();
+            } else {
+                terms.discount = settings.discount;
+            }
+            if list != *terms.list {
+                terms.list = Arc::new(list);
+            }
+        });
     }
 
     pub(crate) fn terms(&self) -> Terms {
@@ -140,6 +157,19 @@ impl Fields {
     }
 }
 
+/// The list in the settings, with no date.
+fn fixed_list(settings: &Settings) -> ReplicaList {
+    let mut seen = HashSet::new();
+    let replicas = settings
+        .replica
+        .iter()
+        .filter(|url| seen.insert(*url))
+        .cloned()
+        .map(Listed::from)
+        .collect();
+    ReplicaList { date: ListDate::default(), replicas, sticky: settings.sticky }
+}
+
 /// The list to advertise in place of one dated `last`.
 fn with_rescuers(terms: &Terms, last: ListDate) -> ReplicaList {
     let mut list = ReplicaList::clone(&terms.list);
@@ -147,7 +177,7 @@ fn with_rescuers(terms: &Terms, last: ListDate) -> ReplicaList {
         list.replicas.extend(list.replicas.is_empty().then(|| own.clone().into()));
         list.replicas.extend_from_slice(rescuers);
     }
-    if list.date <= last && !list.replicas.is_empty() {
+    if list.date <= last && (!list.replicas.is_empty() || last > ListDate::default()) {
         list.date = last.next(ListDate::now());
     }
     list

@@ -43,6 +43,11 @@ impl Membership {
         Self(Some((leaving.clone(), tokio::spawn(reporter.run(leaving)))))
     }
 
+    /// Stops reporting without leaving, for a successor that reports in this agent's place.
+    pub(crate) fn abandon(&mut self) {
+        self.0.take().into_iter().for_each(|(_, task)| task.abort());
+    }
+
     /// Sends a last report, which says why the agent is unfit.
     pub(crate) async fn leave(self) {
         if let Some((leaving, task)) = self.0 {
@@ -128,6 +133,8 @@ impl Reporter {
             discount: terms.discount,
             surcharge: terms.surcharge,
             wants_prices: terms.has_readers(),
+            // Inside TLS a client agent cannot mark its requests, but it does read the document.
+            plain_follows: terms.has_readers() || agent.options.load().has_balancer,
             list_date: terms.list.date,
             ..Report::new(self.identity.site.clone(), self.identity.url.clone())
         }

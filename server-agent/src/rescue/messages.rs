@@ -1,5 +1,7 @@
 //! What the members of a community say to each other.
 
+use std::time::Duration;
+
 use fareway_shared::address::BaseUrl;
 use fareway_shared::control::Message;
 use serde::{Deserialize, Serialize};
@@ -25,6 +27,8 @@ pub(super) struct Sos {
 
 impl Message for Sos {
     const PATH: &str = "/.well-known/fareway/sos";
+    /// It takes six round trips, over a link that is congested or it would not be sent.
+    const TIME_LIMIT: Duration = Duration::from_secs(10);
     type Reply = Grant;
 }
 
@@ -48,6 +52,7 @@ pub(super) struct Rate {
 
 impl Message for Rate {
     const PATH: &str = "/.well-known/fareway/rate";
+    const TIME_LIMIT: Duration = Duration::from_secs(6);
     /// Whether the origin knows of the pact.
     type Reply = bool;
 }

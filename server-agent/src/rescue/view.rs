@@ -8,23 +8,23 @@ use super::control::State;
 
 #[derive(Serialize)]
 pub(crate) struct View {
-    state: State,
-    free: f64,
-    candidates: usize,
+    pub(crate) state: State,
+    pub(crate) free: f64,
+    pub(crate) candidates: usize,
     /// The part of the cap up to which requests are served at home.
-    threshold: f64,
-    rescuers: Vec<Party>,
-    origins: Vec<Party>,
-    cache_memory_bytes: u64,
-    cache_disk_bytes: u64,
+    pub(crate) threshold: f64,
+    pub(crate) rescuers: Vec<Party>,
+    pub(crate) origins: Vec<Party>,
+    pub(crate) cache_memory_bytes: u64,
+    pub(crate) cache_disk_bytes: u64,
 }
 
 #[derive(Serialize)]
-struct Party {
-    url: BaseUrl,
-    alias: Option<BaseUrl>,
-    allowance: f64,
-    served: f64,
+pub(crate) struct Party {
+    pub(crate) url: BaseUrl,
+    pub(crate) alias: Option<BaseUrl>,
+    pub(crate) allowance: f64,
+    pub(crate) served: f64,
 }
 
 impl Rescue {

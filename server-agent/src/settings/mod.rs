@@ -133,6 +133,10 @@ fareway_shared::settings! {
         tls_key: Option<PathBuf> = optional("FILE", parse::path),
         /// A second address for TLS, which leaves --listen plain.
         tls_listen: Option<SocketAddr> = optional("ADDR", parse::address),
+        /// Where to answer HAProxy's agent check, with a weight of 100%/w.
+        agent_check: Option<SocketAddr> = optional("ADDR", parse::address),
+        /// Add the endpoint-load-metrics field, from which Envoy takes a weight of capacity/w.
+        load_metrics: bool = switch(),
         /// Where the status routes listen.
         admin: SocketAddr = one("ADDR", "127.0.0.1:7881", parse::address),
         /// A host name that the status routes answer to, besides localhost and IP addresses.
@@ -201,6 +205,25 @@ pub(crate) struct Identity {
 
 impl Program for Settings {
     const NAME: &str = "server-agent";
+    const RELOADABLE: &[&str] = &[
+        "backend",
+        "health-path",
+        "replica",
+        "discount",
+        "sticky",
+        "capacity",
+        "manifest",
+        "max-load",
+        "access-log",
+        "load-metrics",
+        "trust-forwarded",
+        "status-host",
+        "drain-timeout",
+    ];
+
+    fn status_address(&self) -> SocketAddr {
+        self.admin
+    }
 
     fn describe(command: Command) -> Command {
         command

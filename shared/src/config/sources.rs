@@ -162,6 +162,15 @@ impl Sources {
         std::mem::take(&mut self.problems)
     }
 
+    /// The settings whose values are not those in `old`.
+    pub(crate) fn changed_from<'a>(&'a self, old: &'a Self) -> impl Iterator<Item = &'a str> {
+        let texts = |values: &'a Vec<Raw>| values.iter().map(|value| &value.text);
+        let differs = move |(name, values): &(&String, &'a Vec<Raw>)| {
+            old.in_force.get(*name).is_none_or(|old| texts(old).ne(texts(values)))
+        };
+        self.in_force.iter().filter(differs).map(|(name, _)| name.as_str())
+    }
+
     /// One line for each value in force, with its place.
     pub fn describe(&self) -> String {
         let mut out = String::new();

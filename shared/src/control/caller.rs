@@ -1,7 +1,5 @@
 //! The sending end of control messages.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method, StatusCode};
@@ -10,8 +8,6 @@ use super::token::Stamp;
 use super::{MAX_MESSAGE_BYTES, Message, SEAL, Token};
 use crate::address::BaseUrl;
 use crate::proxy::{Destination, Exchange, Upstreams, body};
-
-const TIME_LIMIT: Duration = Duration::from_secs(2);
 
 /// Sends messages to one receiver.
 pub struct Caller {
@@ -49,14 +45,14 @@ impl Caller {
                 answer => Ok(answer),
             }
         };
-        match tokio::time::timeout(TIME_LIMIT, attempts).await {
+        match tokio::time::timeout(M::TIME_LIMIT, attempts).await {
             Ok(Ok((StatusCode::OK, reply))) => serde_json::from_slice(&reply)
                 .map_err(|error| format!("the reply of {} is not understood: {error}", self.url)),
             Ok(Ok((_, cause))) => {
                 Err(format!("{} refused: {}", self.url, String::from_utf8_lossy(&cause)))
             }
             Ok(Err(cause)) => Err(cause),
-            Err(_) => Err(format!("{} did not answer within {TIME_LIMIT:?}", self.url)),
+            Err(_) => Err(format!("{} did not answer within {:?}", self.url, M::TIME_LIMIT)),
         }
     }
 
@@ -72,6 +68,9 @@ impl Caller {
             Some(stamp) if stamp.nonce == sent.nonce => self.ticket = stamp.ticket,
             _ if head.status == StatusCode::FORBIDDEN => {
                 return Err(format!("{} does not accept our token", self.url));
+            }
+            _ if head.status.is_server_error() => {
+                return Err(format!("{} answered {}", self.url, head.status));
             }
             _ => return Err(format!("{} answered {} with no valid seal", self.url, head.status)),
         }

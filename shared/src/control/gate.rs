@@ -32,6 +32,11 @@ impl Gate {
         Self { token, identity: rand::random(), started: Instant::now(), used: Mutex::default() }
     }
 
+    /// Whether the client may try at all. With no token, only a program on this machine may.
+    pub fn may_ask<B>(&self, request: &Request<B>, client: &Client) -> bool {
+        self.token.is_set() || client.ip().is_loopback() && status::is_direct(request, &[])
+    }
+
     /// Checks a request, and answers it with what `act` makes of the message.
     pub async fn serve<M: Message, F: Future<Output = Result<M::Reply, String>>>(
         &self,
@@ -39,8 +44,7 @@ impl Gate {
         client: &Client,
         act: impl FnOnce(M) -> F,
     ) -> Response<Body> {
-        let is_local = client.ip().is_loopback() && status::is_direct(&request, &[]);
-        if !self.token.is_set() && !is_local {
+        if !self.may_ask(&request, client) {
             return body::text(StatusCode::FORBIDDEN, "with no token, only this machine may ask\n");
         }
         let (head, content) = request.into_parts();

@@ -25,6 +25,8 @@ const MAX_MESSAGE_BYTES: usize = 2 << 20;
 pub trait Message: Serialize + DeserializeOwned {
     /// The route that it is posted to.
     const PATH: &str;
+    /// How long its sender waits for the reply.
+    const TIME_LIMIT: std::time::Duration = std::time::Duration::from_secs(2);
     /// What comes back.
     type Reply: Serialize + DeserializeOwned;
 }

@@ -64,6 +64,8 @@ pub struct Report {
     pub surcharge: f64,
     /// Whether its well-known document has been read of late, and so needs every member's price.
     pub wants_prices: bool,
+    /// Whether its plain load follows prices too: through tunnels, or a balancer that reads them.
+    pub plain_follows: bool,
     /// The date of the list that it holds.
     pub list_date: ListDate,
 }
@@ -83,6 +85,7 @@ impl Report {
             discount: 1.0,
             surcharge: 1.0,
             wants_prices: false,
+            plain_follows: false,
             list_date: ListDate::default(),
         }
     }

@@ -100,6 +100,7 @@ async fn format_1_of_the_state_file_opens_whole() {
     manager.restart("").await;
     assert_eq!(manager.status().await["sites"][0]["list_date"], 1_767_000_000);
     assert_eq!(manager.status().await["drained"][0], "http://c.test/");
+    assert_eq!(manager.status().await["community"][0]["free"], 5e5);
     assert_eq!(manager.status().await["sites"][0]["balance"], "shares");
     assert_eq!(manager.replica("http://a.test:8080").await["discount"], 2.0);
     assert_eq!(manager.replica("http://b.test:8888/mirror").await["discount"], 0.5);

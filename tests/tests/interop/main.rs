@@ -3,8 +3,11 @@
 mod browser;
 mod curl;
 mod dns;
+mod etcd;
+mod haproxy;
 mod packages;
 mod packets;
+mod status;
 
 use std::process::Command;
 

@@ -28,7 +28,7 @@ const CALM: u32 = 30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum State {
+pub(crate) enum State {
     Normal,
     Sos,
     Rescue,

@@ -35,12 +35,16 @@ impl Listener {
             configure(&socket)?;
             socket.bind(&address.into())?;
             socket.listen(BACKLOG)?;
-            let socket = TcpListener::from(socket);
-            Ok(Self { address: socket.local_addr()?, socket, tls: None })
+            Self::try_from(TcpListener::from(socket))
         };
         open().map_err(|error: io::Error| {
             io::Error::new(error.kind(), format!("cannot listen on {address} ({flag}): {error}"))
         })
+    }
+
+    /// Another handle on the same port.
+    pub fn duplicate(&self) -> io::Result<TcpListener> {
+        self.socket.try_clone()
     }
 
     /// Makes the port speak TLS.
@@ -51,5 +55,19 @@ impl Listener {
     /// The bound address, with the port that the system chose if it was 0.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+}
+
+impl TryFrom<TcpListener> for Listener {
+    type Error = io::Error;
+
+    fn try_from(socket: TcpListener) -> io::Result<Self> {
+        Ok(Self { address: socket.local_addr()?, socket, tls: None })
+    }
+}
+
+impl From<Listener> for TcpListener {
+    fn from(listener: Listener) -> Self {
+        listener.socket
     }
 }

@@ -1,11 +1,12 @@
 //! `cargo benchmarks [PART…] [--rounds=N] [--seconds=N] [--plots=1]`: Fareway beside HAProxy, nginx
 //! and Squid. Contenders take turns within a run, and each figure is the median of the rounds.
-//! Needs Linux and the Debian packages haproxy, nginx-light, squid and wrk; `peers` and `rescue`
-//! need root, iproute2 and nftables too.
+//! Needs Linux and the Debian packages etcd-server, haproxy, nginx-light, squid and wrk; `peers`
+//! and `rescue` need root, iproute2 and nftables too.
 
 mod capacity;
 mod cost;
 mod latency;
+mod manager;
 mod memory;
 #[cfg(target_os = "linux")]
 mod peers;
@@ -30,6 +31,7 @@ async fn main() {
         ("memory", memory::run().boxed_local()),
         ("throttle", throttle::run().boxed_local()),
         ("capacity", capacity::run().boxed_local()),
+        ("manager", manager::run().boxed_local()),
         #[cfg(target_os = "linux")]
         ("peers", peers::run().boxed_local()),
         #[cfg(target_os = "linux")]

@@ -1,5 +1,9 @@
 //! The admin port, and the server agent's state at one moment.
 
+mod history;
+mod metrics;
+mod page;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,11 +11,13 @@ use std::time::{Duration, Instant};
 use fareway_shared::address::BaseUrl;
 use fareway_shared::fields::ReplicaList;
 use fareway_shared::proxy::{Body, Client, Handler, Traffic};
-use fareway_shared::status::{self, Observed};
+use fareway_shared::status::page::History;
+use fareway_shared::status::{self, Metrics, Observed};
 use http::{Request, Response};
 use hyper::body::Incoming;
 use serde::Serialize;
 
+pub(crate) use self::history::{Moment, Recorder};
 use crate::agent::Agent;
 use crate::front::Front;
 use crate::monitor::{Figures, Host};
@@ -54,6 +60,8 @@ pub(crate) struct Snapshot {
     hosts: Vec<HostView>,
     path_count: usize,
     paths: Vec<PathView>,
+    #[serde(skip)]
+    history: History<Moment>,
 }
 
 #[derive(Serialize)]
@@ -119,6 +127,7 @@ impl Observed for Agent {
         let (tree, peers) = (self.tree.load(), self.peers.table.lock().views(Instant::now()));
         let (rescue, monitors) =
             (self.rescue.as_ref().map(|rescue| rescue.view()), self.readings.lock().0.clone());
+        let (history, load) = (self.history.lock().clone(), self.peers.mix.load(self));
         Snapshot {
             site: self.identity.as_ref().map(|identity| identity.site.clone()),
             url: self.identity.as_ref().map(|identity| identity.url.clone()),
@@ -133,19 +142,28 @@ impl Observed for Agent {
             throttle: self.policy.throttle(),
             monitors,
             events: self.meter.events(),
-            load: *self.mean_load.lock(),
+            load,
             peers,
             rescue,
             hosts: hosts(&tree),
+            history,
             path_count: tree.path_count(),
             paths: tree.sorted(MAX_SHOWN).into_iter().map(path).collect(),
             backend: BackendView {
-                url: self.backend.as_ref().map(|backend| backend.url.clone()),
+                url: self.backend().map(|backend| backend.url.clone()),
                 waiting: self.queue.waiting(),
                 service_ms: hint.map(|hint| hint.service * 1e3),
                 slots: hint.and_then(|hint| hint.slots),
             },
         }
+    }
+
+    fn page(snapshot: &Snapshot) -> maud::Markup {
+        page::render(snapshot)
+    }
+
+    fn metrics(snapshot: &Snapshot, out: &mut Metrics) {
+        metrics::write(snapshot, out);
     }
 
     fn trouble(&self) -> Option<&'static str> {

@@ -1,12 +1,16 @@
 //! What the three programs do alike: the command line, logging, and how they end.
 
+mod generate;
+
 use std::io::{IsTerminal, Write};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Arg, ArgMatches, Command};
 use directories::ProjectDirs;
 use tracing::level_filters::LevelFilter;
+use tracing::{error, info, warn};
 
 use crate::config::{Settings, Sources, one, optional, parse};
 
@@ -42,6 +46,13 @@ impl Failure {
     pub fn usage(problem: impl Into<String>) -> Self {
         Self::Usage(vec![problem.into()])
     }
+
+    fn problems(&self) -> &[String] {
+        match self {
+            Self::Usage(problems) => problems,
+            Self::Runtime(problem) => std::slice::from_ref(problem),
+        }
+    }
 }
 
 impl From<std::io::Error> for Failure {
@@ -54,6 +65,10 @@ impl From<std::io::Error> for Failure {
 pub trait Program: Settings {
     /// The name of the binary, and of its configuration file.
     const NAME: &str;
+    /// The settings that a reload can change.
+    const RELOADABLE: &[&str];
+    /// Where its status routes listen.
+    fn status_address(&self) -> SocketAddr;
     /// Adds the program's description and own subcommands.
     fn describe(command: Command) -> Command;
     /// Rejects settings that are each valid but do not go together.
@@ -76,7 +91,10 @@ impl<P: Program> Launch<P> {
         let file = directories().map(|dirs| dirs.config_dir().join(format!("{}.toml", P::NAME)));
         let mut sources = Sources::open(&arguments, file);
         let (settings, common) = (P::load(&mut sources), Common::load(&mut sources));
-        if let Some(settings) = &settings {
+        // `status` needs only an address, so it does without what serving would require.
+        if let Some(settings) =
+            settings.as_ref().filter(|_| arguments.subcommand_name() != Some("status"))
+        {
             settings.validate(&mut sources);
         }
         match (settings, common, sources.take_problems()) {
@@ -87,6 +105,28 @@ impl<P: Program> Launch<P> {
             }
             (.., problems) => Err(Failure::Usage(problems)),
         }
+    }
+
+    /// Reads the configuration again, and returns whether it is valid and now in `settings`.
+    /// Logs what is wrong with it, and each changed setting that only a restart would apply.
+    pub fn reload(&mut self) -> bool {
+        let new = match Self::load(self.arguments.clone()) {
+            Ok((new, _)) => new,
+            Err(failure) => {
+                failure.problems().iter().for_each(|problem| error!("{problem}"));
+                error!("the old configuration stays in force");
+                return false;
+            }
+        };
+        // `self.sources` stays that of the start, which is what these settings still follow.
+        for setting in
+            new.sources.changed_from(&self.sources).filter(|name| !P::RELOADABLE.contains(name))
+        {
+            warn!("{setting} has changed, but needs a restart to take effect");
+        }
+        self.settings = new.settings;
+        info!("reloaded the configuration");
+        true
     }
 
     /// The failure for a setting that turns out bad only once it is used.
@@ -119,29 +159,40 @@ fn command<P: Program>() -> Command {
         .args(P::flags())
         .arg(config)
         .args(Common::flags())
-        .subcommand(check);
-    P::describe(command)
+        .subcommand(check)
+        .subcommand(
+            Command::new("status").about("Print the state of the running program as tables"),
+        );
+    P::describe(command).subcommand(generate::describe())
 }
 
 /// Reads the configuration, starts logging and runs `body` on the main thread's runtime.
 pub fn main<P: Program>(body: impl AsyncFnOnce(Launch<P>) -> Result<(), Failure>) -> ExitCode {
-    let outcome = Launch::load(command::<P>().get_matches()).and_then(|(launch, common)| {
-        start_logging(&common);
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let outcome = runtime.block_on(body(launch));
-        // A name look-up cannot be cancelled, and must not hold up the exit.
-        runtime.shutdown_background();
-        outcome
-    });
-    let (problems, code) = match outcome {
-        Ok(()) => return ExitCode::SUCCESS,
-        Err(Failure::Usage(problems)) => (problems, 2),
-        Err(Failure::Runtime(problem)) => (vec![problem], 1),
-    };
-    for problem in problems {
+    let Err(failure) = run(body) else { return ExitCode::SUCCESS };
+    for problem in failure.problems() {
         eprintln!("{}: error: {problem}", P::NAME);
     }
-    ExitCode::from(code)
+    ExitCode::from(if matches!(failure, Failure::Usage(_)) { 2 } else { 1 })
+}
+
+fn run<P: Program>(
+    body: impl AsyncFnOnce(Launch<P>) -> Result<(), Failure>,
+) -> Result<(), Failure> {
+    let arguments = command::<P>().get_matches();
+    if let Some(arguments) = arguments.subcommand_matches("generate") {
+        print(&generate::run(command::<P>(), arguments)?);
+        return Ok(());
+    }
+    let (launch, common) = Launch::<P>::load(arguments)?;
+    start_logging(&common);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = match launch.arguments.subcommand_name() {
+        Some("status") => runtime.block_on(crate::status::print(launch.settings.status_address())),
+        _ => runtime.block_on(body(launch)),
+    };
+    // A name look-up cannot be cancelled, and must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
 }
 
 fn start_logging(common: &Common) {

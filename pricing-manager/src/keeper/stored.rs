@@ -3,20 +3,21 @@
 use std::collections::BTreeMap;
 
 use fareway_shared::address::BaseUrl;
+use fareway_shared::control::Offer;
 use fareway_shared::fields::ReplicaList;
 use serde::{Deserialize, Serialize};
 
 use crate::ledger::Ledger;
 use crate::orders::Orders;
-use crate::pool::{Goals, Member, Pool};
+use crate::pool::{Member, Pool};
 
-pub(crate) const FILE: &str = "pools.json";
-pub(crate) const FORMAT: u64 = 1;
+pub(super) const FORMAT: u64 = 1;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Stored {
+pub(super) struct Stored {
     sites: BTreeMap<String, StoredPool>,
     orders: Orders,
+    community: Vec<Offer>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -26,7 +27,7 @@ struct StoredPool {
 }
 
 impl Stored {
-    pub(crate) fn of(ledger: &Ledger) -> Self {
+    pub(super) fn of(ledger: &Ledger) -> Self {
         let stored = |(site, pool): (&String, &Pool)| {
             let discounts =
                 pool.members.iter().map(|(url, member)| (url.clone(), member.price.discount()));
@@ -35,18 +36,31 @@ impl Stored {
         Self {
             sites: ledger.pools.iter().map(stored).collect(),
             orders: ledger.goals.orders.clone(),
+            community: ledger.registry.offers().collect(),
         }
     }
 
-    pub(crate) fn into_ledger(self, goals: Goals) -> Ledger {
+    pub(super) fn differs_in_prices_only(&self, other: &Self) -> bool {
+        let lists = |stored: &Self| {
+            stored
+                .sites
+                .iter()
+                .map(|(site, pool)| (site.clone(), pool.list.date))
+                .collect::<Vec<_>>()
+        };
+        (&self.orders, &self.community) == (&other.orders, &other.community)
+            && lists(self) == lists(other)
+    }
+
+    /// Replaces what `ledger` knows. Its settings stay.
+    pub(super) fn restore(self, ledger: &mut Ledger) {
         let restored = |(site, pool): (String, StoredPool)| {
             let members =
                 pool.discounts.into_iter().map(|(url, discount)| (url, Member::new(discount)));
             (site, Pool::restored(pool.list, members.collect()))
         };
-        Ledger::new(
-            Goals { orders: self.orders, ..goals },
-            self.sites.into_iter().map(restored).collect(),
-        )
+        ledger.pools = self.sites.into_iter().map(restored).collect();
+        ledger.registry = self.community.into_iter().collect();
+        ledger.goals.orders = self.orders;
     }
 }

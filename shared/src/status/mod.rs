@@ -1,9 +1,17 @@
 //! The routes by which a program shows its state.
 
-use http::header::{ALLOW, CACHE_CONTROL, HOST, VIA, X_CONTENT_TYPE_OPTIONS};
+mod metrics;
+pub mod page;
+mod table;
+
+use http::header::{
+    ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, HOST, VIA, X_CONTENT_TYPE_OPTIONS,
+};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use serde::Serialize;
 
+pub use self::metrics::Metrics;
+pub use self::table::print;
 use crate::address::Origin;
 use crate::proxy::{Body, Traffic, body};
 
@@ -19,6 +27,12 @@ pub trait Observed {
 
     /// Takes a snapshot.
     fn snapshot(&self) -> Self::Snapshot;
+
+    /// The content of the status page.
+    fn page(snapshot: &Self::Snapshot) -> maud::Markup;
+
+    /// Writes the program's own metrics.
+    fn metrics(snapshot: &Self::Snapshot, out: &mut Metrics);
 
     /// Why the program cannot do its job now, if it cannot.
     fn trouble(&self) -> Option<&'static str> {
@@ -52,6 +66,24 @@ impl<S> Status<S> {
             own: program.snapshot(),
         }
     }
+
+    fn metrics(&self, own: impl FnOnce(&S, &mut Metrics)) -> String {
+        let mut out = Metrics::default();
+        out.labelled(
+            "build_info",
+            "The program and its version.",
+            ["program", "version"],
+            [([self.program, self.version], 1.0)],
+        );
+        out.single("healthy", "1 if /healthz would succeed.", f64::from(self.trouble.is_none()));
+        out.single("connections", "Open client connections.", self.connections as f64);
+        out.single("sent_bytes_total", "Bytes written to clients.", self.bytes_sent as f64);
+        let classes =
+            (1..).zip(self.responses).map(|(class, count)| ([format!("{class}xx")], count as f64));
+        out.labelled("responses_total", "Responses to clients.", ["class"], classes);
+        own(&self.own, &mut out);
+        out.0
+    }
 }
 
 /// Whether a request came through no proxy, and names this machine by an address, `localhost`
@@ -71,10 +103,10 @@ pub fn is_direct<B>(request: &Request<B>, names: &[String]) -> bool {
 }
 
 /// Answers a request for a status route. `names` are host names to accept besides `localhost`.
-pub fn respond<B>(
+pub fn respond<B, P: Observed>(
     request: &Request<B>,
     names: &[String],
-    program: &impl Observed,
+    program: &P,
 ) -> Response<Body> {
     let mut response = match request.uri().path() {
         _ if !is_direct(request, names) => body::text(
@@ -86,6 +118,25 @@ pub fn respond<B>(
             response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
             response
         }
+        "/" => {
+            let is_paused = request.uri().query() == Some("paused");
+            let html = page::frame(
+                P::PROGRAM,
+                program.trouble(),
+                is_paused,
+                &P::page(&program.snapshot()),
+            );
+            let mut response = body::respond(StatusCode::OK, "text/html; charset=utf-8", html);
+            response
+                .headers_mut()
+                .insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(page::POLICY));
+            response
+        }
+        "/metrics" => body::respond(
+            StatusCode::OK,
+            "text/plain; version=0.0.4",
+            Status::of(program).metrics(P::metrics),
+        ),
         "/status.json" => {
             let json = serde_json::to_string_pretty(&Status::of(program)).unwrap_or_default();
             body::respond(StatusCode::OK, "application/json", json + "\n")
@@ -94,7 +145,10 @@ pub fn respond<B>(
             None => body::text(StatusCode::OK, "ok\n"),
             Some(trouble) => body::text(StatusCode::SERVICE_UNAVAILABLE, format!("{trouble}\n")),
         },
-        _ => body::text(StatusCode::NOT_FOUND, "no such route; try /status.json\n"),
+        _ => body::text(
+            StatusCode::NOT_FOUND,
+            "no such route; try /, /status.json, /metrics or /healthz\n",
+        ),
     };
     protect(response.headers_mut());
     response

@@ -1,0 +1,74 @@
+//! The client agent's status page.
+
+use fareway_shared::routing::Failure;
+use fareway_shared::status::page::{bar, figure, table, text, verdict};
+use maud::{Markup, html};
+
+use crate::status::{ReplicaView, Snapshot};
+
+/// The most replicas shown for a site, the likeliest first.
+const MAX_ROWS: usize = 30;
+
+pub(crate) fn render(snapshot: &Snapshot) -> Markup {
+    html! {
+        @if snapshot.sites.is_empty() {
+            section {
+                h2 { "No replicated site yet" }
+                p { "Set this address as the HTTP proxy of a browser or a package manager. A site appears here once one of its server agents has answered." }
+                p { "To spread a site over ordinary mirrors, start the agent with " code { "--site NAME=URL,URL" } "." }
+            }
+        } @else {
+            p.dim { "Each request goes to a replica with a chance in proportion to 1/(w·T)" sup { (snapshot.k) } ", where w is the replica's price and T its expected time." }
+        }
+        @for site in &snapshot.sites {
+            section {
+                h2 { (site.site) " " small { (site.source) } }
+                @if site.replicas.is_empty() {
+                    p { "Its list has not been read yet, so tunnels go straight to the site. The log says why." }
+                } @else {
+                    (replicas(&site.replicas))
+                }
+            }
+        }
+        @if snapshot.site_count > snapshot.sites.len() {
+            p.dim { "These are the " (snapshot.sites.len()) " most recently used of " (snapshot.site_count) " sites." }
+        }
+    }
+}
+
+fn replicas(all: &[ReplicaView]) -> Markup {
+    let mut shown: Vec<&ReplicaView> = all.iter().collect();
+    if all.len() > MAX_ROWS {
+        shown.sort_by(|a, b| b.standing.probability.total_cmp(&a.standing.probability));
+        shown.truncate(MAX_ROWS);
+    }
+    let row = |ReplicaView { url, rescuer, standing }: &ReplicaView| {
+        let untried = standing.time_ms.is_none() && standing.ejected.is_none();
+        [
+            html! { (url) @if *rescuer { " " small { "rescuer" } } },
+            bar(standing.probability, None),
+            figure(standing.discount, ""),
+            figure(standing.time_ms, " ms"),
+            text(standing.requests),
+            if untried {
+                html! { span.dim { "no answer yet" } }
+            } else {
+                verdict(standing.ejected.map(explain), "up")
+            },
+        ]
+    };
+    html! {
+        (table(["replica", "chance", "w", "T", "requests", "health"], shown.into_iter().map(row)))
+        @if all.len() > MAX_ROWS { p.dim { "The likeliest " (MAX_ROWS) " of " (all.len()) "." } }
+    }
+}
+
+fn explain(cause: Failure) -> &'static str {
+    match cause {
+        Failure::Unreachable => "ejected: unreachable",
+        Failure::Broken => "ejected: broke off",
+        Failure::Silent => "ejected: not answering",
+        Failure::ErrorStatus => "ejected: error responses",
+        Failure::Missing => "ejected: files missing",
+    }
+}

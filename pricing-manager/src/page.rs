@@ -1,0 +1,77 @@
+//! The manager's status page.
+
+use fareway_shared::control::Offer;
+use fareway_shared::status::page::{COLOURS, Line, bar, chart, figure, legend, table, text};
+use fareway_shared::units::show_size;
+use maud::{Markup, html};
+
+use crate::keeper::Role;
+use crate::pool::Balance;
+use crate::status::{ReplicaView, SiteView, Snapshot};
+
+/// The most sites, and the most rows of one table.
+const MAX_SHOWN: usize = 100;
+
+pub(crate) fn render(snapshot: &Snapshot) -> Markup {
+    let offer = |offer: &Offer| [text(&offer.url), text(format!("{}/s", show_size(offer.free)))];
+    html! {
+        @if let Role::Follower(leader) = &snapshot.role {
+            p.dim { "This manager is a standby, and shows the stored lists and prices. The leader, " code { (leader) } ", has the loads." }
+        }
+        @if snapshot.sites.is_empty() {
+            section {
+                h2 { "No site yet" }
+                p { "A site appears here as soon as one of its server agents is started with " code { "--manager" } " and this address." }
+            }
+        }
+        @for site in snapshot.sites.iter().take(MAX_SHOWN) { (render_site(site, snapshot)) }
+        @if snapshot.sites.len() > MAX_SHOWN { p.dim { "The first " (MAX_SHOWN) " of " (snapshot.sites.len()) " sites." } }
+        @if !snapshot.drained.is_empty() {
+            section { h2 { "Drained" } @for url in &snapshot.drained { p { code { (url) } } } }
+        }
+        @if !snapshot.community.is_empty() {
+            section { h2 { "Rescue community" } (table(["member", "can lend"], snapshot.community.iter().take(MAX_SHOWN).map(offer))) }
+        }
+    }
+}
+
+fn render_site(site: &SiteView, snapshot: &Snapshot) -> Markup {
+    let aim = match site.balance {
+        Balance::Ceiling => "a price rises only past the ceiling",
+        Balance::Capacity => "shares follow capacity",
+        Balance::Shares => "shares follow the targets",
+    };
+    let row = |(index, replica): (usize, &ReplicaView)| {
+        [
+            legend(index, &replica.url),
+            bar(replica.share, replica.target),
+            figure(replica.target.map(|target| target * 100.0), "%"),
+            figure(replica.discount * replica.surcharge, ""),
+            figure(replica.load_per_second, &format!(" {}/s", snapshot.load_unit)),
+            figure(replica.capacity.map(|_| replica.utilisation * 100.0), "%"),
+        ]
+    };
+    let lines = |line: &dyn Fn(&ReplicaView) -> Line| {
+        site.replicas.iter().take(COLOURS).map(line).collect::<Vec<_>>()
+    };
+    let shares = lines(&|replica| Line {
+        values: replica.history.values(|(share, _)| *share),
+        goal: replica.target,
+    });
+    let prices =
+        lines(&|replica| Line { values: replica.history.values(|(_, price)| *price), goal: None });
+    html! {
+        section {
+            h2 { (site.site) " " small { (aim) } }
+            @if site.silent_seconds > 5.0 { p.bad { (format!("No replica has reported for {:.0} s. The last list stands.", site.silent_seconds)) } }
+            (table(["replica", "share", "target", "w", "load", "busy"], site.replicas.iter().take(MAX_SHOWN).enumerate().map(row)))
+            @if site.replicas.len() > MAX_SHOWN { p.dim { "The first " (MAX_SHOWN) " of " (site.replicas.len()) " replicas." } }
+            @if snapshot.role == Role::Leader {
+                div.charts {
+                    (chart(&html! { "Shares" small { "targets are dashed" } }, &shares, 0.1, snapshot.interval_seconds, |top| format!("{:.0}%", top * 100.0)))
+                    (chart(&html! { "Prices" }, &prices, 2.0, snapshot.interval_seconds, |top| format!("w = {top:.1}")))
+                }
+            }
+        }
+    }
+}

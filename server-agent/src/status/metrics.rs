@@ -1,0 +1,65 @@
+//! The server agent's metrics.
+
+use fareway_shared::status::Metrics;
+
+use super::Snapshot;
+
+pub(super) fn write(snapshot: &Snapshot, out: &mut Metrics) {
+    let backend = &snapshot.backend;
+    for (name, help, value) in [
+        ("discount", "The price set by the operator or the manager.", Some(snapshot.discount)),
+        (
+            "surcharge",
+            "The factor on the price while requests are degraded.",
+            Some(snapshot.surcharge),
+        ),
+        ("throttle", "1 while nothing is lightened, down to 0.", Some(snapshot.throttle)),
+        ("utilisation", "The part of the scarcest resource in use.", Some(snapshot.utilisation)),
+        ("bandwidth_cap_bytes_per_second", "The configured cap.", snapshot.bandwidth_cap),
+        ("capacity_requests_per_second", "The stated or estimated capacity.", snapshot.capacity),
+        (
+            "backend_waiting_requests",
+            "Requests that await a web server.",
+            Some(backend.waiting.into()),
+        ),
+        (
+            "backend_service_seconds",
+            "The time of a request with no queue.",
+            backend.service_ms.map(|ms| ms / 1e3),
+        ),
+        (
+            "listed_replicas",
+            "Members of the site's list.",
+            Some(snapshot.list.replicas.len() as f64),
+        ),
+        (
+            "usable_peers",
+            "Peers that could take a client.",
+            Some(snapshot.peers.iter().filter(|peer| peer.usable).count() as f64),
+        ),
+    ] {
+        out.single(name, help, value);
+    }
+    let events = snapshot.events.iter().map(|(event, count)| ([event], *count as f64));
+    out.labelled("request_events_total", "What befell requests.", ["event"], events);
+    let connections = snapshot.hosts.iter().map(|host| ([&host.host], host.connections.into()));
+    out.labelled(
+        "host_connections",
+        "Requests in progress at each host of the manifest.",
+        ["host"],
+        connections,
+    );
+    if let Some(rescue) = &snapshot.rescue {
+        out.single("rescuers", "Sites that are helping this one.", rescue.rescuers.len() as f64);
+        out.single(
+            "rescued_origins",
+            "Sites that this one is helping.",
+            rescue.origins.len() as f64,
+        );
+        let cached = [
+            (["memory"], rescue.cache_memory_bytes as f64),
+            (["disk"], rescue.cache_disk_bytes as f64),
+        ];
+        out.labelled("rescue_cache_bytes", "Other sites' content held here.", ["medium"], cached);
+    }
+}

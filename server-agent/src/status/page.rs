@@ -1,0 +1,130 @@
+//! The server agent's status page.
+
+use fareway_shared::status::page::{Line, bar, chart, figure, legend, table, text, tiles, verdict};
+use fareway_shared::units::show_size;
+use maud::{Markup, html};
+
+use super::{HostView, Moment, PathView, Snapshot};
+use crate::peers::PeerView;
+use crate::rescue::{Party, State, View};
+
+fn rate(bytes: f64) -> String {
+    format!("{}/s", show_size(bytes))
+}
+
+pub(super) fn render(snapshot: &Snapshot) -> Markup {
+    html! {
+        @if let Some((url, site)) = snapshot.url.as_ref().zip(snapshot.site.as_ref()) {
+            p.dim { "Replica " code { (url) } " of " code { (site) } ", whose list has " (snapshot.list.replicas.len()) " members." }
+        }
+        (tiles([
+            ("requests a second", format!("{:.0}", snapshot.requests_per_second)),
+            ("price w", format!("{:.2}", snapshot.discount * snapshot.surcharge)),
+            ("throttle", format!("{:.0}% open", snapshot.throttle * 100.0)),
+            ("at the backend", snapshot.backend.waiting.to_string()),
+            ("capacity", snapshot.capacity.map_or("not yet seen".into(), |capacity| format!("{capacity:.0}/s"))),
+        ]))
+        section { div.charts { (charts(snapshot)) } }
+        section { h2 { "Files" } (files(snapshot)) }
+        section { h2 { "Peers" } (peers(&snapshot.peers)) }
+        section { h2 { "Rescue" } (rescue(snapshot.rescue.as_ref())) }
+    }
+}
+
+fn charts(snapshot: &Snapshot) -> Markup {
+    let line = |figure: &dyn Fn(&Moment) -> f64, goal| Line {
+        values: snapshot.history.values(figure),
+        goal,
+    };
+    let cap = snapshot
+        .bandwidth_cap
+        .map_or("no cap is set".into(), |cap| format!("the dashed cap is {}", rate(cap)));
+    let mix = ["full", "lighter", "refused", "sent elsewhere"];
+    let mix_title =
+        html! { @for (colour, name) in mix.iter().enumerate() { (legend(colour, name)) } };
+    html! {
+        (chart(&html! { "Bandwidth" small { (cap) } }, &[line(&|m| m.bytes, snapshot.bandwidth_cap)], 1e3, 1.0, rate))
+        (chart(&html! { "Throttle" small { "below 100%, versions are lighter" } }, &[line(&|m| m.throttle, None)], 1.0, 1.0, |_| "100%".into()))
+        (chart(&mix_title, &[0, 1, 2, 3].map(|kind| line(&|m| m.mix[kind], None)), 1.0, 1.0, |top| format!("{top:.0} requests/s")))
+    }
+}
+
+fn files(snapshot: &Snapshot) -> Markup {
+    let versions = |node: &PathView| {
+        let answers = node.versions.iter().map(|version| version.times.answers).sum::<u64>().max(1);
+        let rows = node.versions.iter().enumerate().map(|(index, version)| {
+            let name =
+                html! { @if index == 0 { b { (node.path) } br; } span.dim { "↳ " } (version.url) };
+            [
+                name,
+                text(version.bandwidth),
+                text(version.load),
+                bar(version.times.answers as f64 / answers as f64, None),
+                figure(version.times.time_ms, " ms"),
+            ]
+        });
+        rows.collect::<Vec<_>>()
+    };
+    let host = |host: &HostView| {
+        [
+            text(&host.host),
+            text(host.connections),
+            figure(host.times.time_ms, " ms"),
+            verdict((!host.reachable).then_some("failing"), "up"),
+        ]
+    };
+    html! {
+        @if snapshot.paths.is_empty() {
+            p.dim { "Everything goes to the backend. Give a " code { "--manifest" } " to serve lighter versions under load." }
+        } @else {
+            (table(["path and versions", "bandwidth", "load", "share of answers", "time"], snapshot.paths.iter().flat_map(versions)))
+            @if snapshot.path_count > snapshot.paths.len() { p.dim { "The first " (snapshot.paths.len()) " of " (snapshot.path_count) " paths." } }
+            br;
+            (table(["host", "connections", "time", "health"], snapshot.hosts.iter().map(host)))
+        }
+    }
+}
+
+fn peers(peers: &[PeerView]) -> Markup {
+    let row = |peer: &PeerView| {
+        [
+            text(&peer.url),
+            figure(peer.load, ""),
+            figure(peer.capacity, "/s"),
+            text(peer.passed),
+            verdict((!peer.usable).then_some("down"), "up"),
+        ]
+    };
+    html! {
+        @if peers.is_empty() {
+            p.dim { "None has been heard. With " code { "--plain-clients" } ", agents tell each other their load over UDP, and share clients that have no agent." }
+        } @else {
+            (table(["peer", "load", "capacity", "clients passed", "health"], peers.iter().map(row)))
+        }
+    }
+}
+
+fn rescue(view: Option<&View>) -> Markup {
+    let Some(view) = view else {
+        return html! { p.dim { "In no community. Give " code { "--community" } " to borrow other sites' bandwidth in a crowd." } };
+    };
+    let row = |party: &Party| {
+        [
+            text(&party.url),
+            html! { @if let Some(alias) = &party.alias { (alias) } },
+            text(rate(party.allowance)),
+            bar(party.served / party.allowance.max(1.0), None),
+        ]
+    };
+    let columns = |first| [first, "alias", "allowance", "in use"];
+    html! {
+        @match view.state {
+            State::Normal => p { "No rescue is under way. This site can lend " (rate(view.free)) ", and knows " (view.candidates) " that could help it." }
+            State::Sos => { p { "This site is getting help." } (table(columns("rescuer"), view.rescuers.iter().map(row))) }
+            State::Rescue => {
+                p { "This site is helping, with " (show_size((view.cache_memory_bytes + view.cache_disk_bytes) as f64)) " cached." }
+                (table(columns("origin"), view.origins.iter().map(row)))
+            }
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! What the programs tell an operator, and what they keep to themselves.
+
+use fareway_tests::{Client, Port, Replica, Service, client_agent, command, manager, run};
+
+#[tokio::test]
+async fn status_prints_the_snapshot_as_tables_or_says_why_not() {
+    let manager = manager("").await;
+    let replica = Replica::join(Port::reserve(), Service::default(), &manager, "").await;
+    let proxy = client_agent("").await;
+    Client::of(&proxy).get(&replica.url()).await;
+    let status = async |name, arguments: String| {
+        run(&mut command(name, &format!("status {arguments}"), proxy.home.path())).await
+    };
+    for (name, arguments, column) in [
+        ("client-agent", format!("--listen {}", proxy.address), "probability"),
+        ("server-agent", format!("--admin {}", replica.agent.admin), "discount"),
+        ("pricing-manager", format!("--listen {}", manager.address), "share"),
+    ] {
+        let (code, output) = status(name, arguments).await;
+        assert!(
+            code == 0 && output.contains(column) && output.contains(&replica.url()),
+            "{output}"
+        );
+    }
+    let nobody = Port::reserve();
+    let (code, output) = status("client-agent", format!("--listen {}", nobody.address)).await;
+    assert!(code == 1 && output.contains(&nobody.address.to_string()), "{output}");
+}
+
+#[tokio::test]
+async fn logs_and_metrics_hold_nothing_of_what_was_browsed() {
+    let (manager, dead) = (manager("").await, Port::reserve());
+    let mut replica = Replica::join(Port::reserve(), Service::default(), &manager, "").await;
+    let mut proxy = client_agent("").await;
+    let client = Client::of(&proxy);
+    for base in [replica.url(), replica.url(), replica.origin.url(), dead.url()] {
+        client.get(&format!("{base}/secret")).await;
+    }
+    replica.agent.stop().await;
+    assert_eq!(client.get(&format!("{}/secret", replica.url())).await.status, 502);
+    let metrics = client.get("/metrics").await.text();
+    proxy.stop().await;
+    assert!(metrics.contains("fareway_"));
+    for browsed in ["secret".to_owned(), replica.url(), replica.origin.url(), dead.url()] {
+        let browsed = browsed.trim_start_matches("http://");
+        assert!(!proxy.log().contains(browsed), "{}", proxy.log());
+        assert!(!metrics.contains(browsed), "{metrics}");
+    }
+    assert!(!replica.agent.log().contains("secret"));
+}
+
+#[tokio::test]
+async fn the_load_metrics_field_gives_envoy_a_weight_of_capacity_over_price() {
+    let arguments = "--load-metrics --discount 4 --capacity 200";
+    let replica = Replica::start(Port::reserve(), Service::default(), arguments).await;
+    let field = async || {
+        Client::of(&replica.agent).get("/").await.field("endpoint-load-metrics").to_owned()
+    };
+    fareway_tests::until("the field is sent", async || !field().await.is_empty()).await;
+    let field = field().await;
+    let pairs = field.strip_prefix("TEXT ").unwrap().split(", ");
+    let values: std::collections::HashMap<_, _> = pairs.filter_map(|p| p.split_once('=')).collect();
+    let value = |key| values[key].parse::<f64>().unwrap();
+    assert!((value("rps_fractional") / value("application_utilization") - 50.0).abs() < 3.0);
+}
+
+#[tokio::test]
+async fn the_reference_of_settings_is_what_the_programs_generate() {
+    let (home, reference) =
+        (tempfile::tempdir().unwrap(), include_str!("../../../docs/settings.md"));
+    for name in ["client-agent", "server-agent", "pricing-manager"] {
+        let (code, table) = run(&mut command(name, "generate reference", home.path())).await;
+        assert!(code == 0 && table.contains("`--listen"), "{table}");
+        assert!(reference.contains(&table), "paste `{name} generate reference` into settings.md");
+    }
+}

@@ -3,8 +3,8 @@
 //! An agent listens on the UDP port with the number of its advertised one. Those that pass
 //! clients on speak every second, to each listed replica or to a multicast group; the others
 //! only answer. They speak sooner when their load has moved, since peers that act on an old figure
-//! all turn to the same replica. A datagram counts if it is recent and later than the sender's last, so the agents'
-//! clocks must agree to within half a minute.
+//! all turn to the same replica. A datagram counts if it is recent and later than the sender's
+//! last, so the agents' clocks must agree to within half a minute.
 
 use std::collections::HashMap;
 use std::io;

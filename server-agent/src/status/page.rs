@@ -39,12 +39,12 @@ fn charts(snapshot: &Snapshot) -> Markup {
     let cap = snapshot
         .bandwidth_cap
         .map_or("no cap is set".into(), |cap| format!("the dashed cap is {}", rate(cap)));
-    let mix = ["full", "lighter", "refused", "sent elsewhere"];
+    let mix = ["full", "lighter", "refused", "sent on"];
     let mix_title =
-        html! { @for (colour, name) in mix.iter().enumerate() { (legend(colour, name)) } };
+        html! { @for (colour, name) in mix.iter().enumerate() { small { (legend(colour, name)) } } };
     html! {
         (chart(&html! { "Bandwidth" small { (cap) } }, &[line(&|m| m.bytes, snapshot.bandwidth_cap)], 1e3, 1.0, rate))
-        (chart(&html! { "Throttle" small { "below 100%, versions are lighter" } }, &[line(&|m| m.throttle, None)], 1.0, 1.0, |_| "100%".into()))
+        (chart(&html! { "Throttle" small { "lighter below 100%" } }, &[line(&|m| m.throttle, None)], 1.0, 1.0, |_| "100%".into()))
         (chart(&mix_title, &[0, 1, 2, 3].map(|kind| line(&|m| m.mix[kind], None)), 1.0, 1.0, |top| format!("{top:.0} requests/s")))
     }
 }

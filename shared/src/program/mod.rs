@@ -156,6 +156,7 @@ fn command<P: Program>() -> Command {
     let command = Command::new(P::NAME)
         .version(env!("CARGO_PKG_VERSION"))
         .max_term_width(100)
+        .next_help_heading("Settings")
         .args(P::flags())
         .arg(config)
         .args(Common::flags())

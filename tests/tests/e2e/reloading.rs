@@ -36,7 +36,7 @@ async fn follows_its_file(name: &'static str, target: &str, setting: fn(String) 
 
     let new = setting(origins[1].url());
     reload(&program, &format!("{new}\nthreads = 0"), "stays in force").await;
-    assert!(program.log().contains("own.toml:2"), "{}", program.log());
+    assert!(program.log().contains("own.toml, line 2"), "{}", program.log());
     assert_eq!(traffic.next(20).await.share(&origins[0]), 1.0);
 
     reload(&program, &format!("{new}\nthreads = 3"), "reloaded").await;

@@ -12,7 +12,7 @@ use futures_util::future::join_all;
 
 use crate::report::table;
 
-/// The paper's rule: a rate is carried while at most 10% of requests take over 7 s.
+/// The paper's rule: a rate is carried if at most 10% of a minute's requests take over 7 s.
 const TIMEOUT: Duration = Duration::from_secs(7);
 const MOST_LATE: f64 = 0.1;
 const PROXIES: usize = 20;
@@ -32,7 +32,7 @@ async fn in_time(answer: impl Future<Output = Answer>) -> Answer {
 async fn highest(rates: &[f64], offer: impl AsyncFn(f64, Duration) -> Tally) -> (f64, bool) {
     let mut carried = 0.0;
     for &rate in rates {
-        if offer(rate, Duration::from_secs(option("seconds", 30)))
+        if offer(rate, Duration::from_secs(option("seconds", 60)))
             .await
             .fraction(|sample| sample.status != 200)
             > MOST_LATE
@@ -82,8 +82,8 @@ pub(crate) async fn run() {
         open_loop(rate, length, 1, |n| in_time(clients[n / 10 % PROXIES].fetch(&url(3, n)))).await
     };
     let (alone, redirected, direct) = tokio::join!(
-        highest(&[12.0, 13.0, 14.0, 15.0, 16.0, 17.0, 18.0, 20.0], plain(1)),
-        highest(&[60.0, 140.0, 160.0, 180.0, 200.0, 220.0, 240.0], plain(2)),
+        highest(&[14.0, 15.0, 16.0, 17.0, 18.0, 20.0], plain(1)),
+        highest(&[60.0, 140.0, 165.0, 180.0, 200.0, 220.0], plain(2)),
         highest(&[200.0, 800.0, 1200.0, 1600.0], routed),
     );
     table(

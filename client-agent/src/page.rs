@@ -14,24 +14,39 @@ pub(crate) fn render(snapshot: &Snapshot) -> Markup {
         @if snapshot.sites.is_empty() {
             section {
                 h2 { "No replicated site yet" }
-                p { "Set this address as the HTTP proxy of a browser or a package manager. A site appears here once one of its server agents has answered." }
-                p { "To spread a site over ordinary mirrors, start the agent with " code { "--site NAME=URL,URL" } "." }
+                p {
+                    "Set this address as the HTTP proxy of a browser or a package manager. A site "
+                    "appears here once one of its server agents has answered."
+                }
+                p {
+                    "To spread a site over ordinary mirrors, start the agent with "
+                    code { "--site NAME=URL,URL" } "."
+                }
             }
         } @else {
-            p.dim { "Each request goes to a replica with a chance in proportion to 1/(w·T)" sup { (snapshot.k) } ", where w is the replica's price and T its expected time." }
+            p.dim {
+                "Each request goes to a replica with a chance in proportion to 1/(w·T)"
+                sup { (snapshot.k) } ", where w is the replica's price and T its expected time."
+            }
         }
         @for site in &snapshot.sites {
             section {
                 h2 { (site.site) " " small { (site.source) } }
                 @if site.replicas.is_empty() {
-                    p { "Its list has not been read yet, so tunnels go straight to the site. The log says why." }
+                    p {
+                        "Its list has not been read yet, so tunnels go straight to the site. The "
+                        "log says why."
+                    }
                 } @else {
                     (replicas(&site.replicas))
                 }
             }
         }
         @if snapshot.site_count > snapshot.sites.len() {
-            p.dim { "These are the " (snapshot.sites.len()) " most recently used of " (snapshot.site_count) " sites." }
+            p.dim {
+                "These are the " (snapshot.sites.len()) " most recently used of "
+                (snapshot.site_count) " sites."
+            }
         }
     }
 }

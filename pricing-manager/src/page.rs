@@ -16,21 +16,35 @@ pub(crate) fn render(snapshot: &Snapshot) -> Markup {
     let offer = |offer: &Offer| [text(&offer.url), text(format!("{}/s", show_size(offer.free)))];
     html! {
         @if let Role::Follower(leader) = &snapshot.role {
-            p.dim { "This manager is a standby, and shows the stored lists and prices. The leader, " code { (leader) } ", has the loads." }
+            p.dim {
+                "This manager is a standby, and shows the stored lists and prices. The leader, "
+                code { (leader) } ", has the loads."
+            }
         }
         @if snapshot.sites.is_empty() {
             section {
                 h2 { "No site yet" }
-                p { "A site appears here as soon as one of its server agents is started with " code { "--manager" } " and this address." }
+                p {
+                    "A site appears here as soon as one of its server agents is started with "
+                    code { "--manager" } " and this address."
+                }
             }
         }
         @for site in snapshot.sites.iter().take(MAX_SHOWN) { (render_site(site, snapshot)) }
-        @if snapshot.sites.len() > MAX_SHOWN { p.dim { "The first " (MAX_SHOWN) " of " (snapshot.sites.len()) " sites." } }
+        @if snapshot.sites.len() > MAX_SHOWN {
+            p.dim { "The first " (MAX_SHOWN) " of " (snapshot.sites.len()) " sites." }
+        }
         @if !snapshot.drained.is_empty() {
             section { h2 { "Drained" } @for url in &snapshot.drained { p { code { (url) } } } }
         }
         @if !snapshot.community.is_empty() {
-            section { h2 { "Rescue community" } (table(["member", "can lend"], snapshot.community.iter().take(MAX_SHOWN).map(offer))) }
+            section {
+                h2 { "Rescue community" }
+                (table(
+                    ["member", "can lend"],
+                    snapshot.community.iter().take(MAX_SHOWN).map(offer),
+                ))
+            }
         }
     }
 }
@@ -63,13 +77,34 @@ fn render_site(site: &SiteView, snapshot: &Snapshot) -> Markup {
     html! {
         section {
             h2 { (site.site) " " small { (aim) } }
-            @if site.silent_seconds > 5.0 { p.bad { (format!("No replica has reported for {:.0} s. The last list stands.", site.silent_seconds)) } }
-            (table(["replica", "share", "target", "w", "load", "busy"], site.replicas.iter().take(MAX_SHOWN).enumerate().map(row)))
-            @if site.replicas.len() > MAX_SHOWN { p.dim { "The first " (MAX_SHOWN) " of " (site.replicas.len()) " replicas." } }
+            @if site.silent_seconds > 5.0 {
+                p.bad {
+                    (format!("No replica has reported for {:.0} s. The last list stands.", site.silent_seconds))
+                }
+            }
+            (table(
+                ["replica", "share", "target", "w", "load", "busy"],
+                site.replicas.iter().take(MAX_SHOWN).enumerate().map(row),
+            ))
+            @if site.replicas.len() > MAX_SHOWN {
+                p.dim { "The first " (MAX_SHOWN) " of " (site.replicas.len()) " replicas." }
+            }
             @if snapshot.role == Role::Leader {
                 div.charts {
-                    (chart(&html! { "Shares" small { "targets are dashed" } }, &shares, 0.1, snapshot.interval_seconds, |top| format!("{:.0}%", top * 100.0)))
-                    (chart(&html! { "Prices" }, &prices, 2.0, snapshot.interval_seconds, |top| format!("w = {top:.1}")))
+                    (chart(
+                        &html! { "Shares" small { "targets are dashed" } },
+                        &shares,
+                        0.1,
+                        snapshot.interval_seconds,
+                        |top| format!("{:.0}%", top * 100.0),
+                    ))
+                    (chart(
+                        &html! { "Prices" },
+                        &prices,
+                        2.0,
+                        snapshot.interval_seconds,
+                        |top| format!("w = {top:.1}"),
+                    ))
                 }
             }
         }

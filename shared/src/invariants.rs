@@ -61,7 +61,12 @@ mod tests {
     use crate::routing::Rule;
 
     proptest! {
-        #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+        #![proptest_config(ProptestConfig {
+            cases: 2000,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..Default::default()
+        })]
 
         #[test]
         fn request_streams(stream in assembled(&["GET /", "\"", "é", " ", "#", "\r\n", "\n", "\r\n\r\n", "0", "3", "fffffffffffffffff"])) {

@@ -5,7 +5,7 @@
 //! takes smaller steps.
 
 /// No price goes beyond this factor from 1, either way.
-pub const BOUND: f64 = 100.0;
+pub(crate) const BOUND: f64 = 100.0;
 /// The least part of θ that a swinging price is damped to.
 const LEAST_GAIN: f64 = 0.02;
 

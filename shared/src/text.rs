@@ -57,7 +57,7 @@ pub fn line_at(text: &str, offset: usize) -> usize {
 }
 
 /// A hint such as `; did you mean "listen"?`, or nothing when no known word is close.
-pub fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     known
         .into_iter()
         .map(|candidate| (strsim::jaro_winkler(&word.to_lowercase(), candidate), candidate))

@@ -52,6 +52,8 @@ impl Network {
             ip(&format!("-n {name} link set lo up"));
         }
         network.enter(HUB);
+        // All clients share the hub's address, whose ports would otherwise run out in seconds.
+        std::fs::write("/proc/sys/net/ipv4/tcp_max_tw_buckets", "1000").unwrap();
         network
     }
 

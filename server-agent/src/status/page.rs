@@ -15,7 +15,10 @@ fn rate(bytes: f64) -> String {
 pub(super) fn render(snapshot: &Snapshot) -> Markup {
     html! {
         @if let Some((url, site)) = snapshot.url.as_ref().zip(snapshot.site.as_ref()) {
-            p.dim { "Replica " code { (url) } " of " code { (site) } ", whose list has " (snapshot.list.replicas.len()) " members." }
+            p.dim {
+                "Replica " code { (url) } " of " code { (site) } ", whose list has "
+                (snapshot.list.replicas.len()) " members."
+            }
         }
         (tiles([
             ("requests a second", format!("{:.0}", snapshot.requests_per_second)),
@@ -41,11 +44,31 @@ fn charts(snapshot: &Snapshot) -> Markup {
         .map_or("no cap is set".into(), |cap| format!("the dashed cap is {}", rate(cap)));
     let mix = ["full", "lighter", "refused", "sent on"];
     let mix_title =
-        html! { @for (colour, name) in mix.iter().enumerate() { small { (legend(colour, name)) } } };
+        html! {
+            @for (colour, name) in mix.iter().enumerate() { small { (legend(colour, name)) } }
+        };
     html! {
-        (chart(&html! { "Bandwidth" small { (cap) } }, &[line(&|m| m.bytes, snapshot.bandwidth_cap)], 1e3, 1.0, rate))
-        (chart(&html! { "Throttle" small { "lighter below 100%" } }, &[line(&|m| m.throttle, None)], 1.0, 1.0, |_| "100%".into()))
-        (chart(&mix_title, &[0, 1, 2, 3].map(|kind| line(&|m| m.mix[kind], None)), 1.0, 1.0, |top| format!("{top:.0} requests/s")))
+        (chart(
+            &html! { "Bandwidth" small { (cap) } },
+            &[line(&|m| m.bytes, snapshot.bandwidth_cap)],
+            1e3,
+            1.0,
+            rate,
+        ))
+        (chart(
+            &html! { "Throttle" small { "lighter below 100%" } },
+            &[line(&|m| m.throttle, None)],
+            1.0,
+            1.0,
+            |_| "100%".into(),
+        ))
+        (chart(
+            &mix_title,
+            &[0, 1, 2, 3].map(|kind| line(&|m| m.mix[kind], None)),
+            1.0,
+            1.0,
+            |top| format!("{top:.0} requests/s"),
+        ))
     }
 }
 
@@ -75,10 +98,18 @@ fn files(snapshot: &Snapshot) -> Markup {
     };
     html! {
         @if snapshot.paths.is_empty() {
-            p.dim { "Everything goes to the backend. Give a " code { "--manifest" } " to serve lighter versions under load." }
+            p.dim {
+                "Everything goes to the backend. Give a " code { "--manifest" }
+                " to serve lighter versions under load."
+            }
         } @else {
-            (table(["path and versions", "bandwidth", "load", "share of answers", "time"], snapshot.paths.iter().flat_map(versions)))
-            @if snapshot.path_count > snapshot.paths.len() { p.dim { "The first " (snapshot.paths.len()) " of " (snapshot.path_count) " paths." } }
+            (table(
+                ["path and versions", "bandwidth", "load", "share of answers", "time"],
+                snapshot.paths.iter().flat_map(versions),
+            ))
+            @if snapshot.path_count > snapshot.paths.len() {
+                p.dim { "The first " (snapshot.paths.len()) " of " (snapshot.path_count) " paths." }
+            }
             br;
             (table(["host", "connections", "time", "health"], snapshot.hosts.iter().map(host)))
         }
@@ -97,7 +128,11 @@ fn peers(peers: &[PeerView]) -> Markup {
     };
     html! {
         @if peers.is_empty() {
-            p.dim { "None has been heard. With " code { "--plain-clients" } ", agents tell each other their load over UDP, and share clients that have no agent." }
+            p.dim {
+                "None has been heard. With " code { "--plain-clients" }
+                ", agents tell each other their load over UDP, and share clients that have no "
+                "agent."
+            }
         } @else {
             (table(["peer", "load", "capacity", "clients passed", "health"], peers.iter().map(row)))
         }
@@ -106,7 +141,12 @@ fn peers(peers: &[PeerView]) -> Markup {
 
 fn rescue(view: Option<&View>) -> Markup {
     let Some(view) = view else {
-        return html! { p.dim { "In no community. Give " code { "--community" } " to borrow other sites' bandwidth in a crowd." } };
+        return html! {
+            p.dim {
+                "In no community. Give " code { "--community" }
+                " to borrow other sites' bandwidth in a crowd."
+            }
+        };
     };
     let row = |party: &Party| {
         [
@@ -119,10 +159,19 @@ fn rescue(view: Option<&View>) -> Markup {
     let columns = |first| [first, "alias", "allowance", "in use"];
     html! {
         @match view.state {
-            State::Normal => p { "No rescue is under way. This site can lend " (rate(view.free)) ", and knows " (view.candidates) " that could help it." }
-            State::Sos => { p { "This site is getting help." } (table(columns("rescuer"), view.rescuers.iter().map(row))) }
+            State::Normal => p {
+                "No rescue is under way. This site can lend " (rate(view.free)) ", and knows "
+                (view.candidates) " that could help it."
+            }
+            State::Sos => {
+                p { "This site is getting help." }
+                (table(columns("rescuer"), view.rescuers.iter().map(row)))
+            }
             State::Rescue => {
-                p { "This site is helping, with " (show_size((view.cache_memory_bytes + view.cache_disk_bytes) as f64)) " cached." }
+                p {
+                    "This site is helping, with "
+                    (show_size((view.cache_memory_bytes + view.cache_disk_bytes) as f64)) " cached."
+                }
                 (table(columns("origin"), view.origins.iter().map(row)))
             }
         }

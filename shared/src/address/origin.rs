@@ -72,7 +72,7 @@ impl Origin {
     }
 
     /// `host:port`, as CONNECT needs it.
-    pub fn host_and_port(&self) -> String {
+    pub(crate) fn host_and_port(&self) -> String {
         format!("{}:{}", self.bracketed(), self.port)
     }
 

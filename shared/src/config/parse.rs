@@ -66,7 +66,7 @@ pub fn not_one_of<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Strin
 }
 
 /// `true` or `false`, or the forms usual in environment variables.
-pub fn boolean(raw: &Raw) -> Result<bool, String> {
+pub(crate) fn boolean(raw: &Raw) -> Result<bool, String> {
     match raw.to_lowercase().as_str() {
         "true" | "yes" | "on" | "1" => Ok(true),
         "false" | "no" | "off" | "0" => Ok(false),

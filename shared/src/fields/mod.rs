@@ -16,13 +16,13 @@ pub const REPLICA_DATE: HeaderName = HeaderName::from_static("replica-date");
 /// The replica list.
 pub const REPLICA_ADDRESSES: HeaderName = HeaderName::from_static("replica-addresses");
 /// Sent with the list when a client should stay with one replica.
-pub const REPLICA_STICKY: HeaderName = HeaderName::from_static("replica-sticky");
+pub(crate) const REPLICA_STICKY: HeaderName = HeaderName::from_static("replica-sticky");
 /// The answering replica's discount factor.
 pub const REPLICA_DISCOUNT: HeaderName = HeaderName::from_static("replica-discount");
 /// The answering replica's [`LoadHint`].
 pub const REPLICA_LOAD: HeaderName = HeaderName::from_static("replica-load");
 /// Why a proxy made a response itself (RFC 9209).
-pub const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
+pub(crate) const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
 
 /// What caches did with a request (RFC 9211), and its older stand-in.
 pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");

@@ -56,7 +56,9 @@ pub(super) fn frame(
                     h1 { "Fareway " (name) }
                     (verdict(trouble, "healthy"))
                     nav {
-                        @if is_paused { a href="./" { "Resume" } } @else { a href="?paused" { "Pause" } }
+                        @if is_paused { a href="./" { "Resume" } } @else {
+                            a href="?paused" { "Pause" }
+                        }
                         a href="status.json" { "JSON" }
                         a href="metrics" { "Metrics" }
                     }
@@ -70,7 +72,10 @@ pub(super) fn frame(
 
 /// `trouble` in red, or else `fine` in green.
 pub fn verdict(trouble: Option<&str>, fine: &str) -> Markup {
-    html! { @if let Some(trouble) = trouble { span.bad { "✕ " (trouble) } } @else { span.good { "● " (fine) } } }
+    html! {
+        @if let Some(trouble) = trouble { span.bad { "✕ " (trouble) } }
+        @else { span.good { "● " (fine) } }
+    }
 }
 
 /// Headline figures, each with its label.
@@ -86,7 +91,15 @@ pub fn table<const N: usize>(
     html! {
         table {
             thead { tr { @for column in columns { th { (column) } } } }
-            tbody { @for row in rows { tr { @for (column, cell) in columns.iter().zip(row) { td data-label=(column) { (cell) } } } } }
+            tbody {
+                @for row in rows {
+                    tr {
+                        @for (column, cell) in columns.iter().zip(row) {
+                            td data-label=(column) { (cell) }
+                        }
+                    }
+                }
+            }
         }
     }
 }
@@ -108,7 +121,9 @@ pub fn bar(fraction: f64, mark: Option<f64>) -> Markup {
     html! {
         svg.bar aria-hidden="true" {
             rect width=(percent(fraction)) height="100%" {}
-            @if let Some(mark) = mark.map(percent) { line x1=(mark) x2=(mark) y1="-25%" y2="125%" {} }
+            @if let Some(mark) = mark.map(percent) {
+                line x1=(mark) x2=(mark) y1="-25%" y2="125%" {}
+            }
         }
         (format!("{:.1}%", fraction * 100.0))
     }
@@ -116,7 +131,9 @@ pub fn bar(fraction: f64, mark: Option<f64>) -> Markup {
 
 /// A name in the colour of its line.
 pub fn legend(colour: usize, name: impl ToString) -> Markup {
-    html! { span { @if colour < COLOURS { span class={ "c" (colour) } { "■ " } } (name.to_string()) } }
+    html! {
+        span { @if colour < COLOURS { span class={ "c" (colour) } { "■ " } } (name.to_string()) }
+    }
 }
 
 /// One line of a chart.
@@ -160,7 +177,9 @@ pub fn chart(
             svg.plot viewBox={ "0 0 " (span) " 100" } preserveAspectRatio="none" role="img" aria-label="A chart over time" {
                 @for (colour, line) in lines.iter().enumerate() {
                     g class={ "c" (colour) } {
-                        @if let Some(goal) = line.goal.map(y) { polyline.dashed points=(format!("0,{goal:.1} {span},{goal:.1}")) {} }
+                        @if let Some(goal) = line.goal.map(y) {
+                            polyline.dashed points=(format!("0,{goal:.1} {span},{goal:.1}")) {}
+                        }
                         polyline points=(points(&line.values)) {}
                     }
                 }

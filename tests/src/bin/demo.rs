@@ -69,7 +69,7 @@ async fn demo() {
     println!("  curl --noproxy '' --proxy {} {site}", proxy.url());
     if std::io::IsTerminal::is_terminal(&std::io::stdin()) {
         println!(
-            "Status: {0}/status.json (client agent), {1}/status.json (manager)",
+            "Status pages: {}/ (client agent), {}/ (manager)",
             proxy.url(),
             manager.url()
         );

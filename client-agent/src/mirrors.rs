@@ -57,9 +57,10 @@ impl SiteSpec {
 
 impl fmt::Display for SiteSpec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let credentials = if self.credentials { "sent" } else { "withheld" };
+        let credentials = if self.credentials { "get" } else { "get no" };
         let sticky = if self.sticky { ", sticky" } else { "" };
-        writeln!(f, "{} (credentials {credentials}{sticky}) is served by:", self.name)?;
+        let name = format!("{}{}", self.name.origin().authority(), self.name.prefix());
+        writeln!(f, "{name} (mirrors {credentials} cookies or passwords{sticky}) is served by:")?;
         self.mirrors.iter().try_for_each(|mirror| writeln!(f, "  {mirror}"))
     }
 }

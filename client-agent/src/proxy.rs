@@ -6,13 +6,16 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use fareway_shared::address::{Origin, Scope};
-use fareway_shared::fields::{self, ListDate, REPLICA_DATE, is_replica_field};
+use fareway_shared::fields::{
+    self, ListDate, REPLICA_ADDRESSES, REPLICA_DATE, REPLICA_RETRY, is_replica_field,
+};
 use fareway_shared::proxy::{
     Body, Client, Connector, Destination, Error, Exchange, Fault, Handler, Traffic, Upstreams, Via,
     body,
 };
 use fareway_shared::{status, well_known};
 use http::header::{COOKIE, HOST, PROXY_AUTHENTICATE, SET_COOKIE, VIA};
+use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, StatusCode, Uri};
 use hyper::body::Incoming;
 use tracing::debug;
@@ -150,24 +153,33 @@ impl Proxy {
     async fn pass_through(
         self: Arc<Self>,
         to: Destination,
-        mut exchange: Exchange,
+        exchange: Exchange,
     ) -> Result<Response<Body>, Error> {
         let directory = &self.agent.directory;
         let asking = directory.strangers.should_ask(&to.origin);
-        if asking {
-            exchange.head.headers.insert(REPLICA_DATE, ListDate::default().field());
-        }
-        let mut reply = self.upstreams.send(&to, exchange.target(), &exchange, |_| ()).await?;
+        let may_retry = exchange.only_reads();
+        let ask = |head: &mut Parts| {
+            if asking {
+                head.headers.insert(REPLICA_DATE, ListDate::default().field());
+                head.headers
+                    .extend(may_retry.then_some((REPLICA_RETRY, HeaderValue::from_static("?1"))));
+            }
+        };
+        let mut reply = self.upstreams.send(&to, exchange.target(), &exchange, ask).await?;
         if asking {
             directory.on_own_answer(&to.origin, reply.scope, &reply.response);
+            let is_turned_away =
+                Fault::reported_unsent(&reply.response) && exchange.may_repeat(true);
             let has_session = exchange.head.headers.contains_key(COOKIE)
                 || reply.response.headers().contains_key(SET_COOKIE);
             match directory.find(&to.origin, exchange.target()) {
                 // It had no room for the request, but has said who may have.
-                Some(site)
-                    if Fault::reported_unsent(&reply.response) && exchange.may_repeat(true) =>
+                Some(site) if is_turned_away => return fetch::fetch(self, site, exchange).await,
+                // Its list is of no use here, so the request must queue after all.
+                None if is_turned_away
+                    && reply.response.headers().contains_key(REPLICA_ADDRESSES) =>
                 {
-                    return fetch::fetch(self, site, exchange).await;
+                    reply = self.upstreams.send(&to, exchange.target(), &exchange, |_| ()).await?;
                 }
                 // Should the site be sticky, its session has begun at its own address.
                 Some(site) if has_session => site.pin(Pin::Session, &site.logical_address()),

@@ -38,6 +38,8 @@ pub(crate) struct Agent {
     pub(crate) access_log: AccessLog,
     pub(crate) via: Via,
     pub(crate) peers: Peers,
+    /// How the last report to the manager went; `None` if none has been made.
+    pub(crate) last_report: Mutex<Option<Result<(), String>>>,
     /// What is plotted on the status page.
     pub(crate) history: Mutex<History<Moment>>,
     /// The field for Envoy, made anew each tick while it is wanted.
@@ -101,6 +103,7 @@ impl Agent {
             access_log: AccessLog::default(),
             via: Via::unique(),
             peers: Peers::new(settings),
+            last_report: Mutex::default(),
             history: Mutex::default(),
             load_metrics: ArcSwapOption::empty(),
             rescue: None,

@@ -4,7 +4,9 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use fareway_shared::fields::{self, ListDate, REPLICA_DATE, REPLICA_LOAD, is_replica_field};
+use fareway_shared::fields::{
+    self, ListDate, REPLICA_DATE, REPLICA_LOAD, REPLICA_RETRY, is_replica_field,
+};
 use fareway_shared::proxy::{Body, Client, Connector, Error, Exchange, Fault, Handler, Upstreams};
 use fareway_shared::well_known;
 use http::header::{CONNECTION, HOST};
@@ -131,6 +133,16 @@ impl Front {
             agent.rescue.as_ref().filter(|_| path.starts_with(MESSAGE_PREFIX))
         {
             return Ok(Box::pin(rescue.take_message(self, request, client)).await.into());
+        } else if sender == Sender::ClientAgent
+            && agent.queue.is_crowded()
+            && request.headers().contains_key(REPLICA_RETRY)
+            && agent.advert.offers_choice()
+        {
+            // Until it has the list, a newcomer sends everything here, and the queue grows.
+            return Err(Error::new(
+                Fault::Overloaded,
+                "this replica is busy; choose from the list",
+            ));
         }
         let trusted = sender == Sender::Peer
             || agent

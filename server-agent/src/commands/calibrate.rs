@@ -57,7 +57,7 @@ pub(crate) async fn run(settings: &Settings, arguments: &ArgMatches) -> Result<(
                 (entry.average, entry.stdev, measured) = (Some(average), Some(stdev), measured + 1);
             }
             Err(cause) => eprintln!(
-                "{}: left as it was: {cause}; name a PATH under {}",
+                "{}: left as it was: {cause}. If it serves only paths under {}, name one",
                 physical.url, entry.path
             ),
         }

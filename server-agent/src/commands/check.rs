@@ -35,11 +35,14 @@ pub(crate) async fn run(launch: &Launch<Settings>, chosen: Chosen) -> Result<(),
     }
     match launch.arguments.subcommand().and_then(|(_, check)| check.get_many::<String>("PATH")) {
         Some(targets) => {
-            targets.into_iter().try_for_each(|target| explain(&agent, target, &mut details))?
+            targets.into_iter().try_for_each(|target| explain(&agent, target, &mut details))?;
+            fareway_shared::program::print(&details);
         }
-        None => print_tree(&agent, &mut details),
+        None => {
+            print_tree(&agent, &mut details);
+            launch.print_check(&details);
+        }
     }
-    launch.print_check(&details);
     Ok(())
 }
 

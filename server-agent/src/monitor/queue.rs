@@ -8,6 +8,9 @@ use fareway_shared::proxy::{Exchange, Reply};
 use fareway_shared::routing::QueueMonitor;
 use parking_lot::Mutex;
 
+/// So many requests at once are taken for a queue, unless the backend is known to serve more.
+const CROWD: u32 = 8;
+
 #[derive(Default)]
 pub(crate) struct Queue {
     waiting: AtomicU32,
@@ -41,6 +44,10 @@ impl Queue {
 
     pub(crate) fn waiting(&self) -> u32 {
         self.waiting.load(Relaxed)
+    }
+
+    pub(crate) fn is_crowded(&self) -> bool {
+        self.waiting() >= CROWD && self.shape().0.is_none_or(|slots| self.waiting() >= slots)
     }
 
     pub(crate) fn set_degraded(&self, degraded: bool) {

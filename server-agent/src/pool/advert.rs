@@ -104,6 +104,11 @@ impl Advert {
         self.fields.load().list.sticky
     }
 
+    /// Whether a client that has the list could go elsewhere.
+    pub(crate) fn offers_choice(&self) -> bool {
+        self.fields.load().list.replicas.len() > 1 && !self.is_sticky()
+    }
+
     /// Adds the fields for a client agent whose list is of `their_date`.
     pub(crate) fn write(&self, headers: &mut HeaderMap, their_date: ListDate) {
         let fields = self.fields.load();

@@ -101,6 +101,7 @@ impl Reporter {
             }
             self.managers.rotate_left(1);
         }
+        *self.agent.last_report.lock() = Some(Err(cause.clone()));
         match &mut self.standing {
             Standing::New => {
                 warn!("cannot join the pool yet: {cause}");
@@ -145,6 +146,7 @@ impl Reporter {
             info!(manager = %self.managers[0].url(), site = self.identity.site, "reporting to the manager");
         }
         self.standing = Standing::Managed(assignment.aim);
+        *self.agent.last_report.lock() = Some(Ok(()));
         self.agent.advert.change(|terms| {
             if let Some(list) = assignment.list.filter(|list| list.date > terms.list.date) {
                 info!(replicas = list.replicas.len(), "the replica list has changed");

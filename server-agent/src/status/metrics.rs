@@ -13,6 +13,11 @@ pub(super) fn write(snapshot: &Snapshot, out: &mut Metrics) {
             "The factor on the price while requests are degraded.",
             Some(snapshot.surcharge),
         ),
+        (
+            "manager_connected",
+            "1 if a manager took the last report.",
+            snapshot.manager_connected.map(f64::from),
+        ),
         ("throttle", "1 while nothing is lightened, down to 0.", Some(snapshot.throttle)),
         ("utilisation", "The part of the scarcest resource in use.", Some(snapshot.utilisation)),
         ("bandwidth_cap_bytes_per_second", "The configured cap.", snapshot.bandwidth_cap),

@@ -42,6 +42,9 @@ impl Handler for Admin {
 pub(crate) struct Snapshot {
     site: Option<String>,
     url: Option<BaseUrl>,
+    /// `None` with no manager.
+    manager_connected: Option<bool>,
+    manager_trouble: Option<String>,
     list: Arc<ReplicaList>,
     discount: f64,
     surcharge: f64,
@@ -128,7 +131,10 @@ impl Observed for Agent {
         let (rescue, monitors) =
             (self.rescue.as_ref().map(|rescue| rescue.view()), self.readings.lock().0.clone());
         let (history, load) = (self.history.lock().clone(), self.peers.mix.load(self));
+        let last_report = self.last_report.lock().clone();
         Snapshot {
+            manager_connected: last_report.as_ref().map(Result::is_ok),
+            manager_trouble: last_report.and_then(Result::err),
             site: self.identity.as_ref().map(|identity| identity.site.clone()),
             url: self.identity.as_ref().map(|identity| identity.url.clone()),
             list: terms.list,

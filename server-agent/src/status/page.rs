@@ -20,6 +20,9 @@ pub(super) fn render(snapshot: &Snapshot) -> Markup {
                 (snapshot.list.replicas.len()) " members."
             }
         }
+        @if let Some(cause) = &snapshot.manager_trouble {
+            p.bad { "No manager takes this agent's reports: " (cause) }
+        }
         (tiles([
             ("requests a second", format!("{:.0}", snapshot.requests_per_second)),
             ("price w", format!("{:.2}", snapshot.discount * snapshot.surcharge)),
@@ -43,10 +46,9 @@ fn charts(snapshot: &Snapshot) -> Markup {
         .bandwidth_cap
         .map_or("no cap is set".into(), |cap| format!("the dashed cap is {}", rate(cap)));
     let mix = ["full", "lighter", "refused", "sent on"];
-    let mix_title =
-        html! {
-            @for (colour, name) in mix.iter().enumerate() { small { (legend(colour, name)) } }
-        };
+    let mix_title = html! {
+        @for (colour, name) in mix.iter().enumerate() { small { (legend(colour, name)) } }
+    };
     html! {
         (chart(
             &html! { "Bandwidth" small { (cap) } },

@@ -66,6 +66,9 @@ impl Caller {
         let reply = body::collect(reply, MAX_MESSAGE_BYTES).await.map_err(|e| e.to_string())?;
         match self.token.unseal(head.status.as_str(), &head.headers, &reply) {
             Some(stamp) if stamp.nonce == sent.nonce => self.ticket = stamp.ticket,
+            _ if head.status == StatusCode::FORBIDDEN && !self.token.is_set() => {
+                return Err(format!("{} needs a token, and none was given", self.url));
+            }
             _ if head.status == StatusCode::FORBIDDEN => {
                 return Err(format!("{} does not accept our token", self.url));
             }

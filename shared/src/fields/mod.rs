@@ -13,6 +13,8 @@ pub use load::LoadHint;
 
 /// The date of a replica list: the client's in a request, the site's in a response.
 pub const REPLICA_DATE: HeaderName = HeaderName::from_static("replica-date");
+/// Sent by a client with no list, which would rather have the list and ask again than queue.
+pub const REPLICA_RETRY: HeaderName = HeaderName::from_static("replica-retry");
 /// The replica list.
 pub const REPLICA_ADDRESSES: HeaderName = HeaderName::from_static("replica-addresses");
 /// Sent with the list when a client should stay with one replica.
@@ -35,7 +37,7 @@ pub const DISCOUNTS: RangeInclusive<f64> = 0.001..=1000.0;
 pub fn is_replica_field(name: &HeaderName) -> bool {
     matches!(
         name.as_str().strip_prefix("replica-"),
-        Some("date" | "addresses" | "sticky" | "discount" | "load")
+        Some("date" | "retry" | "addresses" | "sticky" | "discount" | "load")
     )
 }
 

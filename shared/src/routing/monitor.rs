@@ -7,6 +7,9 @@ use crate::fields::LoadHint;
 
 /// The usual number in progress is averaged over about this many service times.
 const USUAL_MEMORY: f64 = 10.0;
+/// In service times, how long old samples keep their weight. A slow server gets few requests, and
+/// must show its recovery by those.
+const SAMPLE_LIFE: f64 = 20.0;
 
 /// Learns from every client's requests.
 #[derive(Clone, Debug, Default)]
@@ -20,6 +23,10 @@ pub struct QueueMonitor {
 impl QueueMonitor {
     /// Records that the request at `position` (1 for a lone one) took `seconds`.
     pub fn on_sample(&mut self, now: Instant, position: u32, seconds: f64) {
+        if let (Some((_, last)), Some(service)) = (self.usual, self.model.service()) {
+            let kept = (-seconds_since(last, now) / (SAMPLE_LIFE * service)).exp();
+            self.model.service_mut().forget(kept);
+        }
         self.model.on_sample(now, position, seconds);
         let (others, memory) =
             (f64::from(position - 1), USUAL_MEMORY * self.model.service().unwrap_or(1.0));

@@ -23,6 +23,8 @@ const HERD: f64 = 5.0;
 /// usual count does.
 const BUSY_LIFE: f64 = 12.0;
 const USUAL_LIFE: f64 = 300.0;
+/// Seconds added to every T. Finer differences are noise, which k would magnify past any price.
+const JITTER: f64 = 0.001;
 /// The variance of an unknown count of requests, over its mean.
 const DISPERSION: f64 = 3.0;
 /// Each second that an answer is overdue counts for this many in T.
@@ -70,7 +72,7 @@ impl Predictive {
         let average = self.own.service_mut();
         if hint.is_some() != self.hint.is_some() {
             *average = Average::default();
-        } else if is_probe && hint.is_none() && self.unloaded > 1.5 * believed {
+        } else if is_probe && hint.is_none() && self.unloaded > 2.5 * believed {
             average.restart(believed.max(seconds.min(self.unloaded)), 1.0);
         } else if self.answers > 0 {
             average.forget((-age / (SAMPLE_LIFE * self.unloaded)).exp());
@@ -80,7 +82,8 @@ impl Predictive {
             None => self.own.on_sample(now, position, seconds),
         }
         self.hint = hint.map(|hint| LoadHint { busy: hint.busy.saturating_sub(in_flight), ..hint });
-        self.unloaded = self.own.service().unwrap_or(seconds) + hint.map_or(0.0, |h| h.service);
+        self.unloaded =
+            self.own.service().unwrap_or(seconds) + hint.map_or(0.0, |h| h.service) + JITTER;
         self.review(seconds, is_probe);
         self.heard = Some(now);
         self.answers = self.answers.saturating_add(1);

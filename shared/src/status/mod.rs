@@ -4,6 +4,8 @@ mod metrics;
 pub mod page;
 mod table;
 
+use std::collections::BTreeMap;
+
 use http::header::{
     ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, HOST, VIA, X_CONTENT_TYPE_OPTIONS,
 };
@@ -49,7 +51,7 @@ struct Status<S> {
     connections: usize,
     bytes_sent: u64,
     /// By class, 1xx to 5xx.
-    responses: [u64; 5],
+    responses: BTreeMap<&'static str, u64>,
     #[serde(flatten)]
     own: S,
 }
@@ -62,7 +64,10 @@ impl<S> Status<S> {
             trouble: program.trouble(),
             connections: program.traffic().connections(),
             bytes_sent: program.traffic().bytes_sent(),
-            responses: program.traffic().responses(),
+            responses: ["1xx", "2xx", "3xx", "4xx", "5xx"]
+                .into_iter()
+                .zip(program.traffic().responses())
+                .collect(),
             own: program.snapshot(),
         }
     }
@@ -78,8 +83,7 @@ impl<S> Status<S> {
         out.single("healthy", "1 if /healthz would succeed.", f64::from(self.trouble.is_none()));
         out.single("connections", "Open client connections.", self.connections as f64);
         out.single("sent_bytes_total", "Bytes written to clients.", self.bytes_sent as f64);
-        let classes =
-            (1..).zip(self.responses).map(|(class, count)| ([format!("{class}xx")], count as f64));
+        let classes = self.responses.iter().map(|(class, count)| ([class], *count as f64));
         out.labelled("responses_total", "Responses to clients.", ["class"], classes);
         own(&self.own, &mut out);
         out.0

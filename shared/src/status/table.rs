@@ -16,7 +16,9 @@ pub async fn print(address: SocketAddr) -> Result<(), Failure> {
     let to = Destination::anywhere(BaseUrl::of_listener(address).origin().clone());
     let fetched = Upstreams::new(Connector::default()).get(&to, "/status.json", MAX_BYTES).await;
     let json = fetched.map_err(|error| {
-        Failure::Runtime(format!("{error}; is the program running, with these settings?"))
+        Failure::Runtime(format!(
+            "{error}; is the program running? Give status the same --listen, --admin or --config"
+        ))
     })?;
     let snapshot = serde_json::from_slice(&json)
         .map_err(|_| Failure::Runtime(format!("{} is not a Fareway program", to.origin)))?;

@@ -68,11 +68,7 @@ async fn demo() {
     println!("\nTry it, or set a browser's HTTP proxy to {}:", proxy.address);
     println!("  curl --noproxy '' --proxy {} {site}", proxy.url());
     if std::io::IsTerminal::is_terminal(&std::io::stdin()) {
-        println!(
-            "Status pages: {}/ (client agent), {}/ (manager)",
-            proxy.url(),
-            manager.url()
-        );
+        println!("Status pages: {}/ (client agent), {}/ (manager)", proxy.url(), manager.url());
         println!("Press Ctrl-C to stop; otherwise the demo stops in ten minutes.");
         sleep(OPEN_HOUSE).await;
     } else {

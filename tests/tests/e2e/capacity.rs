@@ -80,7 +80,7 @@ async fn targets_and_drains_take_the_token_and_outlive_a_restart() {
         run(&mut command("pricing-manager", &format!("{words} --manager {url}"), home.path())).await
     };
     for (words, complaint) in [
-        (format!("drain {first}"), "does not accept our token"),
+        (format!("drain {first}"), "needs a token"),
         (format!("drain http://typo.test {token}"), "is not a replica"),
         (format!("drain {first} {second} {token}"), "no replica"),
     ] {

@@ -18,10 +18,10 @@ async fn an_agent_with_the_wrong_token_or_none_cannot_join() {
     let ((_right, right), (_wrong, wrong)) =
         (token_flag(SECRET), token_flag("another-long-enough-token"));
     let manager = manager(&right).await;
-    for flag in [&*wrong, ""] {
+    for (flag, complaint) in [(&*wrong, "does not accept our token"), ("", "needs a token")] {
         let arguments = format!("--manager {} {flag}", manager.url());
         let stranger = Replica::start(Port::reserve(), Service::default(), &arguments).await;
-        stranger.agent.logs("does not accept our token").await;
+        stranger.agent.logs(complaint).await;
     }
     assert_eq!(manager.status().await["sites"].as_array().unwrap().len(), 0);
 }

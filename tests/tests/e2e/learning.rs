@@ -90,3 +90,27 @@ async fn a_damaged_state_file_is_set_aside_and_a_newer_one_is_left_alone() {
         assert_eq!(fs::read_to_string(kept_as).unwrap(), content);
     }
 }
+
+#[tokio::test]
+async fn a_newcomer_does_not_queue_at_a_busy_replica_for_the_list() {
+    let pool = fixed_pool([(Service::delayed(30_000), ""), (Service::default(), "")]).await;
+    let _parked: tokio::task::JoinSet<_> =
+        (0..8).map(|_| Client::of(&pool[0].agent).fetch("/")).collect();
+    until("the first is busy", async || pool[0].origin.requests() == 8).await;
+    let proxy = client_agent("").await;
+    let answer = Client::of(&proxy).get(&pool[0].url()).await;
+    assert_eq!(answer.field("x-origin"), pool[1].origin.address().to_string());
+}
+
+#[tokio::test]
+async fn a_newcomer_that_cannot_use_the_list_is_served_where_it_asked() {
+    let blocked = "--replica http://127.0.0.1:25 --replica http://127.0.0.1:22";
+    let replica = Replica::start(Port::reserve(), Service::delayed(30_000), blocked).await;
+    let _parked: tokio::task::JoinSet<_> =
+        (0..8).map(|_| Client::of(&replica.agent).fetch("/")).collect();
+    until("it is busy", async || replica.origin.requests() == 8).await;
+    replica.origin.change(|service| service.work = std::time::Duration::ZERO);
+    let proxy = client_agent("").await;
+    assert_eq!(Client::of(&proxy).get(&replica.url()).await.status, 200);
+    assert_eq!(replica.agent.status().await["responses"]["5xx"], 1);
+}

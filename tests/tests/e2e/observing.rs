@@ -74,3 +74,15 @@ async fn the_reference_of_settings_is_what_the_programs_generate() {
         assert!(reference.contains(&table), "paste `{name} generate reference` into settings.md");
     }
 }
+
+#[tokio::test]
+async fn an_agent_that_its_manager_rejects_says_so() {
+    let (_file, token) = fareway_tests::token_flag("token-file", "a-token-of-sufficient-length");
+    let manager = manager(&token).await;
+    let arguments = format!("--manager {}", manager.url());
+    let replica = Replica::start(Port::reserve(), Service::default(), &arguments).await;
+    replica.agent.logs("cannot join").await;
+    let admin = Client::direct(replica.agent.admin);
+    assert!(admin.get("/").await.text().contains("needs a token"));
+    assert!(admin.get("/metrics").await.text().contains("fareway_manager_connected 0"));
+}

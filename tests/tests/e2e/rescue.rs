@@ -137,9 +137,8 @@ async fn the_communitys_token_opens_the_registry_and_no_pool() {
     let outsider =
         server_agent(&format!("{backend} --community {} --bandwidth-cap 1MB/s", registry.url()))
             .await;
-    for refused in [intruder, outsider] {
-        refused.logs("does not accept our token").await;
-    }
+    intruder.logs("does not accept our token").await;
+    outsider.logs("needs a token").await;
     let status = registry.status().await;
     assert_eq!(
         (status["community"].as_array().unwrap().len(), status["sites"].as_array().unwrap().len()),

@@ -95,9 +95,14 @@ impl Exchange {
         self.head.uri.path_and_query().map_or("/", |target| target.as_str())
     }
 
+    /// The programs' own requests all bear repeating, whatever their method.
+    pub(super) fn is_idempotent(&self) -> bool {
+        self.head.method.is_idempotent() || self.client.is_none()
+    }
+
     /// Whether a further attempt is safe after one that certainly was `unsent`, or may not be.
     pub fn may_repeat(&self, unsent: bool) -> bool {
-        (unsent || self.head.method.is_idempotent())
+        (unsent || self.is_idempotent())
             && self.body.as_ref().is_none_or(|body| body.lock().is_whole())
     }
 

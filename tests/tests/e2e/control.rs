@@ -69,3 +69,18 @@ async fn the_token_is_never_sent_or_logged_and_a_recording_is_worthless() {
         }
     }
 }
+
+#[tokio::test]
+async fn an_agent_keeps_one_connection_to_its_manager() {
+    let manager = manager("").await;
+    let replica = Replica::join(Port::reserve(), Service::default(), &manager, "").await;
+    let client = fareway_tests::Client::of(&manager);
+    let (mut status, mut polls) = (serde_json::Value::Null, 0);
+    fareway_tests::until("it has reported four times", async || {
+        status = serde_json::from_slice(&client.get("/status.json").await.body).unwrap();
+        polls += 1;
+        status["responses"]["2xx"].as_u64().unwrap() >= polls + 3
+    })
+    .await;
+    assert_eq!(status["connections"], 2, "the agent's and ours; {}", replica.agent.log());
+}

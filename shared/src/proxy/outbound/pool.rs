@@ -31,6 +31,8 @@ impl Pool {
                 return Some(connection);
             }
         }
+        // The caller will open another, and requests spaced like this one would pile them up.
+        self.count -= usize::from(stack.pop().is_some());
         None
     }
 

@@ -62,7 +62,7 @@ impl Upstreams {
     ) -> Result<Reply, Error> {
         let relay = self.connector.relay(to);
         let uri = request_target(target, relay.map(|_| &to.origin), &exchange.head.uri)?;
-        let freshness = (!exchange.head.method.is_idempotent()).then_some(FRESH);
+        let freshness = (!exchange.is_idempotent()).then_some(FRESH);
         let mut kept = self.pool.lock().take(to, freshness);
         loop {
             let reused = kept.is_some();

@@ -19,9 +19,13 @@ mod wrk;
 
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
+    // This process holds the other end of every connection.
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
     let parts: [(&str, LocalBoxFuture<'_, ()>); _] = [
         ("latency", latency::run().boxed_local()),
         ("bursts", latency::bursts().boxed_local()),

@@ -33,13 +33,6 @@ async fn ask(program: &Program, path: &str) -> Wire {
 }
 
 pub(crate) async fn run() {
-    // This process holds the other end of every connection.
-    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    rustix::process::setrlimit(
-        rustix::process::Resource::Nofile,
-        rustix::process::Rlimit { current: limit.maximum, ..limit },
-    )
-    .unwrap();
     let server = Scripted::start(serve).await;
     let agent = server_agent(&format!("--backend {} --threads 2", server.url())).await;
     let proxy = mirrors([agent.url()], "--threads 2").await;

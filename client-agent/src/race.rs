@@ -34,6 +34,8 @@ pub(crate) enum Verdict {
     Final,
     /// It reached no web server, so another attempt adds no load.
     Unsent,
+    /// As `Unsent`, but only because the request offered to go elsewhere. It may come back.
+    TurnedAway,
     /// It failed, and may be repeated.
     Failed,
     /// The replica lacks what another may have.
@@ -80,9 +82,13 @@ where
         }
         race.lost.push((ticket, verdict));
         race.retry();
+        race.come_back();
         // The client hears the most that any server said.
+        let is_unsent = matches!(verdict, Verdict::Unsent | Verdict::TurnedAway);
         let best = match fallback.take() {
-            Some(old) if old.0 == Verdict::Missing || verdict == Verdict::Unsent => old,
+            Some(old) if old.0 == Verdict::Missing || is_unsent && old.0 != Verdict::TurnedAway => {
+                old
+            }
             _ => (verdict, result),
         };
         if race.running.is_empty() {
@@ -146,7 +152,7 @@ where
         let Some((loser, verdict)) = self.lost.last() else { return };
         let alike = self.lost.iter().filter(|(_, other)| other == verdict).count();
         let flight = match verdict {
-            Verdict::Unsent => self.another(),
+            Verdict::Unsent | Verdict::TurnedAway => self.another(),
             Verdict::Missing if alike < MAX_MISSING => {
                 self.another().filter(|flight| flight.was_live)
             }
@@ -157,6 +163,19 @@ where
             _ => None,
         };
         flight.into_iter().for_each(|flight| self.launch(flight));
+    }
+
+    /// With nothing else left, asks again where the request was turned away.
+    fn come_back(&mut self) {
+        let turned_away = self.lost.iter().position(|(_, verdict)| *verdict == Verdict::TurnedAway);
+        if let Some(index) = turned_away.filter(|_| self.running.is_empty()) {
+            self.lost
+                .remove(index)
+                .0
+                .again(self.want)
+                .into_iter()
+                .for_each(|next| self.launch(next));
+        }
     }
 
     fn crown(self, winner: &Ticket) {

@@ -121,6 +121,11 @@ impl Agent {
         self.options.load().backend.clone()
     }
 
+    /// Whether output has run so far ahead of the cap that versions are being lightened.
+    pub(crate) fn is_link_short(&self, now: Instant) -> bool {
+        self.link.as_ref().is_some_and(|link| link.lock().throttle(now) < 1.0)
+    }
+
     /// Bytes a second.
     pub(crate) fn cap(&self) -> Option<f64> {
         self.link.as_ref().map(|link| link.lock().cap)

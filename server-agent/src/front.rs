@@ -18,7 +18,7 @@ use crate::balancers::LOAD_METRICS;
 use crate::local::Local;
 use crate::monitor::{Event, Metered, Visit};
 use crate::peers::{self, PEER};
-use crate::rescue::{MESSAGE_PREFIX, RESCUE, Treatment};
+use crate::rescue::{Exit, MESSAGE_PREFIX, RESCUE, Treatment};
 use crate::{forwarded, hop_mark};
 
 /// A response, with what the agent's records need to know of it.
@@ -113,7 +113,8 @@ impl Front {
             headers if agent.rescue.as_ref().is_some_and(|rescue| rescue.is_fetch(headers)) => {
                 Sender::Rescuer
             }
-            _ if redirected => Sender::Redirected,
+            // A fetch under a pact that has just ended must not be led to another rescuer.
+            headers if redirected || headers.contains_key(RESCUE) => Sender::Redirected,
             _ => Sender::Plain,
         }
     }
@@ -125,6 +126,8 @@ impl Front {
         sender: Sender,
     ) -> Result<Served, Error> {
         let (agent, method, path) = (&self.agent, request.method(), request.uri().path());
+        let will_retry =
+            sender == Sender::ClientAgent && request.headers().contains_key(REPLICA_RETRY);
         if method == Method::CONNECT {
             return Err(Error::new(Fault::Denied, "this is not a forward proxy"));
         } else if path == well_known::PATH && method.is_safe() {
@@ -133,16 +136,9 @@ impl Front {
             agent.rescue.as_ref().filter(|_| path.starts_with(MESSAGE_PREFIX))
         {
             return Ok(Box::pin(rescue.take_message(self, request, client)).await.into());
-        } else if sender == Sender::ClientAgent
-            && agent.queue.is_crowded()
-            && request.headers().contains_key(REPLICA_RETRY)
-            && agent.advert.offers_choice()
-        {
+        } else if will_retry && agent.queue.is_crowded() && agent.advert.offers_choice() {
             // Until it has the list, a newcomer sends everything here, and the queue grows.
-            return Err(Error::new(
-                Fault::Overloaded,
-                "this replica is busy; choose from the list",
-            ));
+            return Ok(Self::turn_away());
         }
         let trusted = sender == Sender::Peer
             || agent
@@ -166,10 +162,15 @@ impl Front {
         if sender != Sender::Peer {
             forwarded::add(&mut exchange.head.headers, client);
         }
-        self.climb(&Local { front: self, exchange: &exchange, client, sender }).await
+        self.climb(&Local { front: self, exchange: &exchange, client, sender }, will_retry).await
     }
 
-    async fn climb(&self, local: &Local<'_>) -> Result<Served, Error> {
+    /// Bids a client agent choose from the list.
+    fn turn_away() -> Served {
+        Fault::Overloaded.bare_response(Self::NAME).into()
+    }
+
+    async fn climb(&self, local: &Local<'_>, will_retry: bool) -> Result<Served, Error> {
         let (agent, Local { exchange, client, sender, .. }) = (&self.agent, *local);
         let is_dispatcher = agent.options.load().is_dispatcher;
         // A dispatcher has no choice but to pass on what a client agent sent it.
@@ -182,18 +183,27 @@ impl Front {
         } else if is_dispatcher {
             return Err(Error::new(Fault::Unavailable, "no peer can take the request"));
         }
-        // Rescuers do not speak TLS for the site, and a client must not be led out of it.
-        let may_leave = sender == Sender::Plain && !client.is_tls();
-        match agent
-            .rescue
-            .as_ref()
-            .map_or(Treatment::Serve, |rescue| rescue.treat(exchange, may_leave))
-        {
-            Treatment::Serve => {}
-            Treatment::Overdrawn => agent.meter.count(Event::Overdrawn),
-            Treatment::Redirect(url) => {
-                agent.meter.count(Event::Redirected);
-                return Ok(hop_mark::redirect(url).into());
+        if let Some(rescue) = &agent.rescue {
+            let exit = match sender {
+                // Rescuers do not speak TLS for the site, and a client must not be led out of it.
+                _ if client.is_tls() => Exit::None,
+                Sender::Plain => Exit::Redirect,
+                Sender::ClientAgent if agent.advert.is_sticky() => Exit::None,
+                Sender::ClientAgent if will_retry => Exit::Retry,
+                Sender::ClientAgent => Exit::List,
+                Sender::Redirected | Sender::Peer | Sender::Rescuer => Exit::None,
+            };
+            match rescue.treat(agent, exchange, exit).await {
+                Treatment::Serve => {}
+                Treatment::Overdrawn => agent.meter.count(Event::Overdrawn),
+                Treatment::Redirect(url) => {
+                    agent.meter.count(Event::Redirected);
+                    return Ok(hop_mark::redirect(url).into());
+                }
+                Treatment::TurnAway => {
+                    agent.meter.count(Event::Refused);
+                    return Ok(Self::turn_away());
+                }
             }
         }
         agent.meter.count_request(sender == Sender::ClientAgent);

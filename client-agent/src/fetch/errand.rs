@@ -1,15 +1,18 @@
 //! One attempt at an HTTP request: what the replica is sent, and what its answer means.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use fareway_shared::fields::{self, LoadHint, REPLICA_ADDRESSES, REPLICA_DATE, ReplicaList};
+use fareway_shared::fields::{
+    self, LoadHint, REPLICA_ADDRESSES, REPLICA_DATE, REPLICA_RETRY, ReplicaList,
+};
 use fareway_shared::proxy::{Download, Error, Exchange, Fault, Reply, hop};
 use fareway_shared::routing::{Answer, Failure, Outcome};
 use futures_util::FutureExt;
 use http::header::{AUTHORIZATION, COOKIE, HOST};
-use http::{HeaderMap, Response};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use tracing::debug;
@@ -27,6 +30,8 @@ pub(super) struct Errand {
     pub(super) proxy: Arc<Proxy>,
     pub(super) exchange: Exchange,
     pub(super) want: Want,
+    /// From then on, it no longer offers to go elsewhere.
+    pub(super) was_turned_away: AtomicBool,
 }
 
 pub(super) struct Fetched {
@@ -38,8 +43,15 @@ pub(super) struct Fetched {
 
 impl Errand {
     pub(super) async fn attempt(self: Arc<Self>, mut flight: Flight) -> Attempted<Fetched> {
+        // An origin in a crowd can spare a short refusal far more easily than a page.
+        let offers_retry = self.want.has_rescuer
+            && !flight.replica.rescuer
+            && !flight.is_confirmation()
+            && !flight.is_held
+            && !self.was_turned_away.load(Relaxed);
+        let offer = offers_retry.then_some((REPLICA_RETRY, HeaderValue::from_static("?1")));
         let fetched = async {
-            let mut reply = self.send(&flight, &HeaderMap::new()).await?;
+            let mut reply = self.send(&flight, &HeaderMap::from_iter(offer)).await?;
             let waited = flight.started.elapsed().saturating_sub(reply.connecting);
             self.learn(&flight, &reply);
             let ahead = self.hold_back(reply.response.body_mut()).await?;
@@ -49,6 +61,19 @@ impl Errand {
             Ok((response, ahead, waited)) => {
                 let (verdict, outcome) = self.judge(&flight, &response, waited);
                 flight.end(outcome);
+                let verdict = match (response.status(), verdict) {
+                    // This is for the agent, and would mean nothing to its client.
+                    (StatusCode::MISDIRECTED_REQUEST, _) if flight.replica.rescuer => {
+                        flight.blame(Failure::Missing);
+                        let error = Error::new(Fault::Unavailable, "no replica has room for this");
+                        return (Verdict::Unsent, Err(error));
+                    }
+                    (StatusCode::SERVICE_UNAVAILABLE, Verdict::Unsent) if offers_retry => {
+                        self.was_turned_away.store(true, Relaxed);
+                        Verdict::TurnedAway
+                    }
+                    _ => verdict,
+                };
                 (verdict, Ok(Fetched { response, ahead, ticket: flight.ticket() }))
             }
             Err(error) => {
@@ -147,7 +172,7 @@ impl Errand {
             answer.seconds = Some(waited.as_secs_f64().min(hint.spent + hint.service));
         }
         let lacks_file = matches!(status, 403 | 404 | 410) && is_mirror || status == 421;
-        if lacks_file && self.want.only_reads && (!flight.is_held || flight.replica.rescuer) {
+        if lacks_file && self.want.only_reads && !flight.is_held {
             return (Verdict::Missing, Outcome::Answered(answer));
         }
         (Verdict::Good, Outcome::Answered(answer))

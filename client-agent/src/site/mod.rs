@@ -76,6 +76,8 @@ pub(crate) struct Want {
     pub(crate) only_reads: bool,
     /// Whether a rescuer may serve it.
     pub(crate) public: bool,
+    /// Whether one is there to do so.
+    pub(crate) has_rescuer: bool,
     /// Whether it is a tunnel, which cannot be given another path or scheme.
     pub(crate) tunnel: bool,
     pub(crate) pin: Option<Pin>,
@@ -149,6 +151,8 @@ impl Site {
         want.bytes = state.sizes.expect(path);
         // A session must not be pinned to a rescuer, which could serve only some of it.
         want.public &= !state.list.sticky;
+        want.has_rescuer =
+            want.public && state.has_rescuers && state.router.live().any(|replica| replica.rescuer);
         if state.list.sticky {
             want.pin = Some(Pin::Session);
         }

@@ -27,7 +27,7 @@ pub(crate) enum Event {
     Lightened,
     SavedData,
     StoodIn,
-    /// It waited for the link.
+    /// It waited for the link, or for a rescuer.
     Queued,
     Refused,
     /// It went to a peer, or to a rescuer.

@@ -15,6 +15,8 @@ use hyper::body::Body as _;
 use super::cache::is_shareable;
 use super::messages::Pact;
 use super::{RESCUE, Rescue};
+use crate::agent::Agent;
+use crate::monitor::Event;
 
 /// About the size of a response's head.
 const HEAD_BYTES: f64 = 250.0;
@@ -25,6 +27,19 @@ pub(crate) enum Treatment {
     /// Serve it, though the site is past its share: its price should rise.
     Overdrawn,
     Redirect(String),
+    /// Refuse it at once, so that its client agent asks a rescuer.
+    TurnAway,
+}
+
+/// How a request's client could be led to a rescuer.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Exit {
+    None,
+    Redirect,
+    /// By the replica list, from its next request on.
+    List,
+    /// By the list, and it has offered to ask again.
+    Retry,
 }
 
 /// Whether a cache that knows nothing of the client could answer.
@@ -42,23 +57,47 @@ impl Rescue {
         pact.is_some_and(|pact| self.redirector.lock().has_pact(Pact(pact)))
     }
 
-    /// Only a request that `may_leave` is ever redirected.
-    pub(crate) fn treat(&self, exchange: &Exchange, may_leave: bool) -> Treatment {
+    /// Decides a request's lot, after a wait if help is about to come.
+    pub(crate) async fn treat(&self, agent: &Agent, exchange: &Exchange, exit: Exit) -> Treatment {
         let host =
             exchange.head.headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
-        let (now, target, mut redirector) =
-            (Instant::now(), exchange.target(), self.redirector.lock());
-        redirector.vote(host);
-        let is_pressed = redirector.is_pressed(now, rand::random());
-        if is_pressed
-            && may_leave
-            && is_public(exchange)
-            && self.is_rescued(host)
-            && let Some(url) = redirector.redirect(now, target)
-        {
-            return Treatment::Redirect(url);
+        let target = exchange.target();
+        let may_leave = || {
+            exit != Exit::None
+                && is_public(exchange)
+                && self.is_rescued(host)
+                && self.redirector.lock().shareable_size(target).is_some()
+        };
+        let has_help = {
+            let mut redirector = self.redirector.lock();
+            redirector.vote(host);
+            redirector.has_help()
+        };
+        let mut has_waited = false;
+        if !has_help {
+            let is_short = agent.is_link_short(Instant::now());
+            if is_short {
+                self.alarm.notify_one();
+            }
+            if let Some(wait) = self.lobby.enter(is_short).filter(|_| may_leave()) {
+                agent.meter.count(Event::Queued);
+                // Spending the origin's share leaves the link to the rescuer's first fetches.
+                self.redirector.lock().on_kept(Instant::now(), target);
+                Box::pin(wait).await;
+                has_waited = true;
+            }
         }
-        redirector.on_kept(now, target);
+        let now = Instant::now();
+        let is_pressed = self.redirector.lock().is_pressed(now, rand::random());
+        let may_refuse = exit == Exit::Retry || exit == Exit::List && has_waited;
+        if is_pressed
+            && (exit == Exit::Redirect || may_refuse)
+            && may_leave()
+            && let Some(url) = self.redirector.lock().redirect(now, target)
+        {
+            return if may_refuse { Treatment::TurnAway } else { Treatment::Redirect(url) };
+        }
+        self.redirector.lock().on_kept(now, target);
         if is_pressed { Treatment::Overdrawn } else { Treatment::Serve }
     }
 

@@ -50,8 +50,7 @@ impl Rescue {
         let exchange = Exchange::new(request, client.clone(), unwanted);
         let now = Instant::now();
         // The agent's own site comes first, and is about to be lightened if the link is short.
-        let has_room =
-            front.agent.link.as_ref().is_none_or(|link| link.lock().throttle(now) >= 1.0);
+        let has_room = !front.agent.is_link_short(now);
         let (pact, discount) = {
             let mut lease = alias.lease.lock();
             (lease.pact.filter(|_| has_room && lease.budget.has_room(now)), lease.discount)

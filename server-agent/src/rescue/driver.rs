@@ -71,25 +71,35 @@ impl Driver {
         let (mut ticks, mut last) = (tokio::time::interval(self.interval), (Instant::now(), 0));
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         ticks.tick().await;
+        let mut may_hurry = true;
         loop {
-            ticks.tick().await;
+            let is_alarm = tokio::select! {
+                biased;
+                _ = ticks.tick() => false,
+                () = self.rescue.alarm.notified(), if may_hurry => true,
+            };
             if self.agent.is_stopping() {
                 return;
             }
-            let now = (Instant::now(), self.agent.traffic.bytes_sent());
-            let before = std::mem::replace(&mut last, now);
-            let loads = self.measure((now.1 - before.1) as f64, (now.0 - before.0).as_secs_f64());
+            may_hurry = !is_alarm;
+            let loads = (!is_alarm).then(|| self.measure(&mut last));
             let actions = self.rescue.decide(&self.agent, |control| {
                 if control.state() != State::Sos {
                     self.rescue.settle_site();
                 }
-                control.on_interval(&loads, Pact(rand::random()))
+                match &loads {
+                    Some(loads) => control.on_interval(loads, Pact(rand::random())),
+                    None => Vec::from_iter(control.on_alarm(Pact(rand::random()))),
+                }
             });
             actions.into_iter().for_each(|action| drop(tokio::spawn(self.clone().act(action))));
         }
     }
 
-    fn measure(&self, bytes: f64, seconds: f64) -> Loads {
+    /// The loads since `last`, which holds a time and the bytes sent until then.
+    fn measure(&self, last: &mut (Instant, u64)) -> Loads {
+        let before = std::mem::replace(last, (Instant::now(), self.agent.traffic.bytes_sent()));
+        let (seconds, bytes) = ((last.0 - before.0).as_secs_f64(), (last.1 - before.1) as f64);
         let (redirects, mut by_pact) = self.rescue.redirector.lock().take_counts();
         for alias in &self.rescue.aliases.load().0 {
             let mut lease = alias.lease.lock();
@@ -110,10 +120,12 @@ impl Driver {
         let (Action::Sos { to, .. } | Action::Rate { to, .. } | Action::Shutdown { to, .. }) =
             &action;
         let (rescue, to) = (&self.rescue, to.clone());
-        let kept = self.callers.lock().remove(&to).map(|(_, caller)| caller);
+        // Cloned, since on a crowded link the last call may not have ended.
+        let kept = self.callers.lock().get(&to).map(|(_, caller)| caller.clone());
         let mut caller = kept.unwrap_or_else(|| {
             Caller::within(self.destination(&to), rescue.token.clone(), self.upstreams.clone())
         });
+        let began = Instant::now();
         match action {
             Action::Sos { pact, wanted, .. } => {
                 let sos = Sos {
@@ -136,8 +148,10 @@ impl Driver {
             Action::Shutdown { pact, .. } => drop(caller.call(&Shutdown { pact }).await),
         }
         let mut callers = self.callers.lock();
-        callers.retain(|_, (used, _)| used.elapsed() < CALLER_LIFE);
-        callers.insert(to, (Instant::now(), caller));
+        callers.retain(|_, (began, _)| began.elapsed() < CALLER_LIFE);
+        if callers.get(&to).is_none_or(|(other, _)| *other < began) {
+            callers.insert(to, (began, caller));
+        }
     }
 
     /// An origin is held to the address rule that it was admitted under. Any other member must

@@ -1,8 +1,9 @@
 //! Rescue between sites: a site in a flash crowd borrows the spare bandwidth of others.
 //!
 //! `control` decides. The `driver` feeds it measurements and carries out its messages, and
-//! `desk` takes the other members'. On the request path, `at_origin` redirects, and `at_rescuer`
-//! serves other sites from the `cache`, each under one of the `aliases`.
+//! `desk` takes the other members'. On the request path, `at_origin` sends clients on, or keeps
+//! them in the `lobby` until it can, and `at_rescuer` serves other sites from the `cache`, each
+//! under one of the `aliases`.
 
 mod aliases;
 mod at_origin;
@@ -13,6 +14,7 @@ mod control;
 mod desk;
 mod dns;
 mod driver;
+mod lobby;
 mod messages;
 mod redirector;
 mod view;
@@ -29,17 +31,19 @@ use fareway_shared::fields::Listed;
 use fareway_shared::proxy::Server;
 use http::HeaderName;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 use tracing::info;
 
 pub(crate) use self::aliases::port_range;
 use self::aliases::{Aliases, Ports};
-pub(crate) use self::at_origin::Treatment;
+pub(crate) use self::at_origin::{Exit, Treatment};
 use self::cache::Cache;
 use self::control::Control;
 pub(crate) use self::control::State;
 pub(crate) use self::dns::Key as DnsKey;
 use self::dns::{Dns, Record};
 pub(crate) use self::driver::Driver;
+use self::lobby::Lobby;
 pub(crate) use self::messages::PREFIX as MESSAGE_PREFIX;
 use self::redirector::Redirector;
 pub(crate) use self::view::{Party, View};
@@ -49,8 +53,6 @@ use crate::settings::Settings;
 
 /// Names the pact on a rescuer's fetch, which is never redirected or lightened.
 pub(crate) const RESCUE: HeaderName = HeaderName::from_static("fareway-rescue");
-/// How far past its allocation a guest may go before its clients are turned away.
-const OVERDRAFT: f64 = 1.2;
 
 pub(crate) struct Rescue {
     /// Where the other members reach this agent, and the address behind that.
@@ -64,6 +66,9 @@ pub(crate) struct Rescue {
     token: Token,
     gate: Gate,
     control: Mutex<Control>,
+    /// Raised by a request that finds the link short and no rescuer.
+    alarm: Notify,
+    lobby: Lobby,
     redirector: Mutex<Redirector>,
     aliases: ArcSwap<Aliases>,
     ports: Mutex<Ports>,
@@ -112,6 +117,8 @@ impl Rescue {
             gate: Gate::new(token.clone()),
             token,
             control: Mutex::new(Control::new(cap)),
+            alarm: Notify::new(),
+            lobby: Lobby::new(cap),
             redirector: Mutex::new(Redirector::new(cap, Instant::now())),
             aliases: ArcSwap::default(),
             ports: Mutex::new(Ports::new(settings.rescue_ports.clone())),
@@ -155,6 +162,8 @@ impl Rescue {
             info!(rescuers = rescuers.len(), "the rescuers have changed");
             agent.advert.change(|terms| terms.rescuers = Some((self.own.clone(), rescuers)));
         }
+        // Last, so that those who waited find the rescuer in place.
+        self.lobby.expect_help(control.origin.expects_help());
         outcome
     }
 
@@ -165,7 +174,7 @@ impl Rescue {
             match lease.pact.map(|pact| guests.get(&pact)) {
                 Some(Some(guest)) => {
                     (lease.budget.rate, lease.discount) =
-                        (guest.allocated * OVERDRAFT, guest.price.discount())
+                        (control.rescuer.limit(guest), guest.price.discount())
                 }
                 Some(None) => {
                     (lease.pact, lease.since) = (None, now);

@@ -91,15 +91,23 @@ impl Redirector {
         &self.busiest.0
     }
 
+    pub(super) fn has_help(&self) -> bool {
+        !self.targets.is_empty()
+    }
+
     /// Whether there is help, and the origin has used up its own share. `draw` is from 0 to 1.
     pub(super) fn is_pressed(&mut self, now: Instant, draw: f64) -> bool {
-        !self.targets.is_empty() && (!self.home.has_room(now) || draw < self.shed)
+        self.has_help() && (!self.home.has_room(now) || draw < self.shed)
+    }
+
+    /// The likely size of `target`; `None` if a rescuer could not serve it.
+    pub(super) fn shareable_size(&mut self, target: &str) -> Option<f64> {
+        self.sizes.get(&rendezvous::hash(target)).copied().unwrap_or(Some(self.usual_size))
     }
 
     /// The URL to redirect `target` to, if a rescuer may serve it and has room.
     pub(super) fn redirect(&mut self, now: Instant, target: &str) -> Option<String> {
-        let size =
-            self.sizes.get(&rendezvous::hash(target)).copied().unwrap_or(Some(self.usual_size))?;
+        let size = self.shareable_size(target)?;
         let mut open: Vec<&mut Target> = self
             .targets
             .values_mut()

@@ -79,7 +79,7 @@ fareway_shared::settings! {
         /// The weight of the load rank in the classic policy.
         load_weight: f64 = one("NUMBER", "1", parse::number(0.0..=1e6)),
         /// The longest wait for the link or the backend; past it comes a 503. By default 1s with
-        /// a manifest or a cap, and otherwise 10s.
+        /// a manifest or a cap, and otherwise 10s. A wait for a rescuer is not counted.
         queue_time: Option<Duration> = optional("DURATION", parse::duration("0s", "10m")),
         /// How clients with no agent are spread once this replica is busy: local (they are not),
         /// forward, redirect or packets.

@@ -9,7 +9,8 @@ use super::{MAX_MESSAGE_BYTES, Message, SEAL, Token};
 use crate::address::BaseUrl;
 use crate::proxy::{Destination, Exchange, Upstreams, body};
 
-/// Sends messages to one receiver.
+/// Sends messages to one receiver. A clone starts with the same ticket.
+#[derive(Clone)]
 pub struct Caller {
     url: BaseUrl,
     to: Destination,

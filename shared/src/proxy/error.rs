@@ -82,6 +82,27 @@ impl Fault {
         }
     }
 
+    /// A response with no explanation, for a client agent that will ask elsewhere. Under a crowd,
+    /// its size is what limits an origin.
+    pub fn bare_response(self, proxy: &str) -> Response<Body> {
+        self.respond(Response::default(), proxy, "")
+    }
+
+    fn respond(self, mut response: Response<Body>, proxy: &str, more: &str) -> Response<Body> {
+        let (status, kind) = (self.status(), self.on_the_wire().1);
+        *response.status_mut() = status;
+        let headers = response.headers_mut();
+        headers.insert(PROXY_STATUS, fields::value(format!("{proxy}; error={kind}{more}")));
+        if status == StatusCode::SERVICE_UNAVAILABLE {
+            headers.insert(RETRY_AFTER, HeaderValue::from_static("1"));
+        }
+        response
+    }
+
+    fn status(self) -> StatusCode {
+        StatusCode::from_u16(self.on_the_wire().0).unwrap_or(StatusCode::BAD_GATEWAY)
+    }
+
     /// Whether the request certainly reached no web server, so that any method may be repeated.
     pub fn is_unsent(self) -> bool {
         Self::UNSENT.contains(&self)
@@ -129,20 +150,14 @@ impl Error {
 
     /// The response that tells the client, in the name of `proxy`.
     pub fn into_response(self, proxy: &str) -> Response<Body> {
-        let (status, kind) = self.fault.on_the_wire();
-        let status = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
+        let status = self.fault.status();
         let mut response = body::text(status, format!("{status}\n{proxy}: {}\n", self.detail));
-        let quotable = |c: &char| matches!(c, ' '..='~') && !matches!(c, '"' | '\\');
-        let details: String = self.detail.chars().filter(quotable).take(300).collect();
         let headers = response.headers_mut();
-        let report = format!("{proxy}; error={kind}; details=\"{details}\"");
-        headers.insert(PROXY_STATUS, fields::value(report));
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-        if status == StatusCode::SERVICE_UNAVAILABLE {
-            headers.insert(RETRY_AFTER, HeaderValue::from_static("1"));
-        }
-        response
+        let quotable = |c: &char| matches!(c, ' '..='~') && !matches!(c, '"' | '\\');
+        let details: String = self.detail.chars().filter(quotable).take(300).collect();
+        self.fault.respond(response, proxy, &format!("; details=\"{details}\""))
     }
 }
 
@@ -164,5 +179,6 @@ mod tests {
         assert!(reported(Fault::Refused, "fareway-server"));
         assert!(!reported(Fault::Terminated, "fareway-server"));
         assert!(!reported(Fault::Refused, "another-proxy"));
+        assert!(Fault::reported_unsent(&Fault::Overloaded.bare_response("fareway-server")));
     }
 }

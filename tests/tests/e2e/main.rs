@@ -24,6 +24,7 @@ mod resuming;
 mod reverse_proxy;
 mod routing;
 mod simulated;
+mod sudden_crowd;
 mod trust;
 
 /// The page of the site that [`fareway_tests::mirrors`] sets up.

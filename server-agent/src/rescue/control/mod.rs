@@ -106,9 +106,14 @@ impl Control {
         actions
     }
 
-    pub(super) fn on_candidates(&mut self, mut offers: Vec<Offer>) {
-        offers.sort_by(|a, b| b.free.total_cmp(&a.free));
-        self.origin.candidates = offers;
+    /// Output has passed the alert level before the interval is over.
+    pub(super) fn on_alarm(&mut self, pact: Pact) -> Option<Action> {
+        // Whose output it is, a guest's or our own, is known only when the interval ends.
+        self.rescuer.guests.is_empty().then(|| self.origin.on_alarm(pact)).flatten()
+    }
+
+    pub(super) fn on_candidates(&mut self, offers: Vec<Offer>) {
+        self.origin.on_candidates(offers);
     }
 
     /// Another site's call for help. Returns its allowance if it is accepted.

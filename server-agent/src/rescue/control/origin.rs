@@ -1,6 +1,6 @@
 //! The side that gets help: when to call, how much to keep at home, and when to let go.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fareway_shared::address::BaseUrl;
 use fareway_shared::control::Offer;
@@ -37,14 +37,18 @@ pub(in crate::rescue) struct Origin {
     /// Largest first. They are kept when no registry answers.
     pub(in crate::rescue) candidates: Vec<Offer>,
     asking: Option<(Pact, BaseUrl)>,
+    /// Whether this interval's one call has been made.
+    has_called: bool,
     shunned: BTreeMap<BaseUrl, u32>,
+    /// The candidates whose last call failed. They are called again, but not waited for.
+    doubted: BTreeSet<BaseUrl>,
     /// Intervals in a row with all demand low, with it moderate, and with every rescuer's low.
     calm: [u32; 3],
 }
 
 impl Origin {
     pub(super) fn new(cap: f64) -> Self {
-        let (helpers, candidates, asking, shunned, calm) = Default::default();
+        let (helpers, candidates, asking, shunned, doubted, calm) = Default::default();
         Self {
             cap,
             helpers,
@@ -53,7 +57,9 @@ impl Origin {
             is_wanting: false,
             candidates,
             asking,
+            has_called: false,
             shunned,
+            doubted,
             calm,
         }
     }
@@ -62,7 +68,24 @@ impl Origin {
         self.asking.is_some() || !self.helpers.is_empty()
     }
 
+    /// Whether it has no rescuer, and has called on a member that is likely to become one.
+    pub(in crate::rescue) fn expects_help(&self) -> bool {
+        self.helpers.is_empty()
+            && self.asking.as_ref().is_some_and(|(_, url)| !self.doubted.contains(url))
+    }
+
+    pub(super) fn on_candidates(&mut self, mut offers: Vec<Offer>) {
+        offers.sort_by(|a, b| b.free.total_cmp(&a.free));
+        self.doubted.retain(|url| offers.iter().any(|offer| offer.url == *url));
+        self.candidates = offers;
+    }
+
+    pub(super) fn on_alarm(&mut self, pact: Pact) -> Option<Action> {
+        (!self.is_active() && !self.has_called).then(|| self.call(pact)).flatten()
+    }
+
     pub(super) fn on_interval(&mut self, loads: &Loads, own_load: f64, pact: Pact) -> Vec<Action> {
+        self.has_called = false;
         self.shunned.retain(|_, left| left.checked_sub(1).map(|less| *left = less).is_some());
         self.helpers.values_mut().for_each(|helper| helper.silence += 1);
         let silent: Vec<Pact> = self
@@ -84,18 +107,20 @@ impl Origin {
                 / helper.grant.allowance
         };
         let levels: Vec<f64> = self.helpers.iter().map(used).collect();
+        let demand =
+            own_load + self.helpers.values().map(|helper| helper.served).sum::<f64>() / self.cap;
+        // Should a lone rescuer fail, a crowd this large would leave the link no room for a call.
+        let needed = if demand > GAIN { 2 } else { 1 };
         self.is_wanting = if levels.is_empty() {
             own_load > ALERT
         } else {
-            levels.iter().all(|&level| level >= CUTOFF)
+            levels.len() < needed || levels.iter().all(|&level| level >= CUTOFF)
         };
         if self.is_wanting && self.asking.is_none() {
             actions.extend(self.call(pact));
         }
 
-        let demand =
-            own_load + self.helpers.values().map(|helper| helper.served).sum::<f64>() / self.cap;
-        let is_spare = levels.len() > 1 && levels.iter().all(|&level| level < LOW);
+        let is_spare = levels.len() > needed && levels.iter().all(|&level| level < LOW);
         for (count, holds) in
             self.calm.iter_mut().zip([demand < LOW, demand < 0.8 * ALERT, is_spare])
         {
@@ -119,7 +144,7 @@ impl Origin {
             !self.shunned.contains_key(url) && self.helpers.values().all(|h| h.url != *url)
         };
         let to = self.candidates.iter().find(|offer| is_new(&offer.url))?.url.clone();
-        self.asking = Some((pact, to.clone()));
+        (self.asking, self.has_called) = (Some((pact, to.clone())), true);
         Some(Action::Sos { to, pact, wanted: GAIN * self.cap })
     }
 
@@ -127,9 +152,13 @@ impl Origin {
         let Some((_, url)) = self.asking.take_if(|(asked, _)| *asked == pact) else { return };
         match grant.filter(|grant| grant.allowance >= 1.0) {
             Some(grant) => {
-                drop(self.helpers.insert(pact, Helper { url, grant, served: 0.0, silence: 0 }))
+                self.doubted.remove(&url);
+                self.helpers.insert(pact, Helper { url, grant, served: 0.0, silence: 0 });
             }
-            None => drop(self.shunned.insert(url, SHUNNED_FOR)),
+            None => {
+                self.doubted.insert(url.clone());
+                self.shunned.insert(url, SHUNNED_FOR);
+            }
         }
     }
 

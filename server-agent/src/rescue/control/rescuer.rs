@@ -12,6 +12,8 @@ use crate::rescue::messages::{Pact, Rate};
 const MAX_IDLE: u32 = 10 * CALM;
 /// The least that is worth lending, as a part of the cap.
 const LEAST: f64 = 0.01;
+/// How far past its allocation a guest may always go.
+const OVERDRAFT: f64 = 1.2;
 /// The rate of the iteration that prices client agents away from a full allocation.
 const THETA: f64 = 0.5;
 
@@ -43,6 +45,12 @@ impl Rescuer {
         if free >= LEAST * self.cap { free } else { 0.0 }
     }
 
+    /// The most that is served for a guest. Client agents can come faster than an allocation
+    /// grows, and are not sent back to their origin while capacity lies unused.
+    pub(in crate::rescue) fn limit(&self, guest: &Guest) -> f64 {
+        guest.allocated * OVERDRAFT + self.free() / self.guests.len() as f64
+    }
+
     /// Returns the new guest's allowance.
     pub(super) fn admit(&mut self, pact: Pact, origin: &BaseUrl, wanted: f64) -> Option<f64> {
         let allocated = wanted.max(LEAST * self.cap).min(self.free());
@@ -60,7 +68,7 @@ impl Rescuer {
             guest.idle = if guest.served > 0.0 { 0 } else { guest.idle + 1 };
             // More from a rescuer whose cache is warm costs the origin less than a new one does.
             if guest.served >= CUTOFF * CUTOFF * guest.allocated {
-                let more = free.min(guest.allocated);
+                let more = free.min(guest.allocated.max(guest.served));
                 (guest.allocated, free) = (guest.allocated + more, free - more);
             }
             let initial = guest.allocated * CUTOFF;

@@ -232,3 +232,77 @@ fn lost_messages_leave_nobody_stuck() {
         assert_eq!(community.run(11 * CALM), [Normal; 4], "seed {seed}");
     }
 }
+
+/// A site with a cap of 100, and candidates of which the first has the most to lend.
+fn with_candidates(count: usize) -> Control {
+    let mut control = Control::new(100.0);
+    control
+        .on_candidates((0..count).map(|n| Offer { url: url(n), free: 1e4 - n as f64 }).collect());
+    control
+}
+
+#[test]
+fn an_alarm_calls_at_once_but_only_once_an_interval() {
+    let mut control = with_candidates(2);
+    let call = |to, pact| Some(Action::Sos { to: url(to), pact: Pact(pact), wanted: 2000.0 });
+    assert_eq!(control.on_alarm(Pact(1)), call(0, 1));
+    control.on_answer(Pact(1), None);
+    assert_eq!(control.on_alarm(Pact(2)), None);
+    assert_eq!(control.on_interval(&Loads::default(), Pact(3)), []);
+    assert_eq!(control.on_alarm(Pact(4)), call(1, 4));
+}
+
+#[test]
+fn a_rescuer_takes_no_alarm_from_its_guests_traffic() {
+    let mut control = with_candidates(1);
+    control.on_sos(Pact(1), &url(7), 10.0).unwrap();
+    assert_eq!((control.on_alarm(Pact(2)), control.state()), (None, Rescue));
+}
+
+#[test]
+fn a_member_that_has_failed_is_called_again_but_not_waited_for() {
+    let (mut control, crowd) = (with_candidates(1), Loads { output: 90.0, ..Loads::default() });
+    let mut expectations = Vec::new();
+    for pact in (0..8).map(Pact) {
+        if !control.on_interval(&crowd, pact).is_empty() {
+            expectations.push(control.origin.expects_help());
+            control.on_answer(pact, None);
+        }
+    }
+    assert_eq!(expectations, [true, false]);
+}
+
+#[test]
+fn a_crowd_too_large_for_redirects_keeps_a_second_rescuer() {
+    let mut control = with_candidates(3);
+    let mut rescuers_after = |served: f64, intervals: u32| {
+        for pact in (0..intervals).map(|n| Pact(served as u64 * 1000 + u64::from(n))) {
+            let loads = Loads { output: 60.0, ..Loads::default() };
+            if let [Action::Sos { to, .. }] = &control.on_interval(&loads, pact)[..] {
+                control.on_answer(
+                    pact,
+                    Some(Grant { alias: to.clone(), allowance: 1e6, by_name: None }),
+                );
+            }
+            let pacts: Vec<Pact> = control.origin.helpers.keys().copied().collect();
+            let served = served / pacts.len() as f64;
+            pacts
+                .iter()
+                .for_each(|&pact| assert!(control.on_rate(&Rate { pact, allowance: 1e6, served })));
+        }
+        control.origin.helpers.len()
+    };
+    assert_eq!(rescuers_after(1900.0, 5), 1);
+    assert_eq!(rescuers_after(2000.0, 2), 2);
+    assert!((0..2 * CALM).all(|n| rescuers_after(f64::from(2001 + n), 1) == 2));
+    assert_eq!(rescuers_after(1000.0, CALM + 1), 1);
+}
+
+#[test]
+fn guests_may_overdraw_into_equal_parts_of_what_is_not_lent() {
+    let mut control = Control::new(1000.0);
+    for guest in 0..2 {
+        control.on_sos(Pact(guest), &url(guest as usize), 100.0).unwrap();
+    }
+    assert_eq!(control.rescuer.limit(&control.rescuer.guests[&Pact(0)]), 120.0 + 150.0);
+}

@@ -1,0 +1,101 @@
+//! A crowd that comes before help does, and the client agent's part in sparing the origin.
+
+use fareway_tests::load::closed_loop;
+use fareway_tests::{Answer, Client, Origin, Replica, Service, client_agent, manager, page, until};
+use futures_util::future::join_all;
+use rustix::process::Signal;
+
+use crate::rescue::member;
+
+/// So long that only the alarm can make the call.
+const SLOW: &str = "--rescue-interval 1m";
+/// Four times as many as the origin's own queue holds.
+const CROWD: u64 = 60;
+
+/// Sends a crowd of `request`s to an origin whose only candidate is frozen until they are waiting.
+async fn crowd_before_help<F: Future<Output = Answer>>(request: impl Fn(String) -> F) -> Replica {
+    let (registry, rescuer_flags) = (manager("").await, format!("--bandwidth-cap 8MB/s {SLOW}"));
+    let rescuer = member(&registry, Service::default(), &rescuer_flags).await;
+    let pages = Service::default().answering(|request| {
+        page(200, vec![b'x'; if request.uri() == "/large" { 60_000 } else { 6000 }])
+    });
+    let origin = member(&registry, pages, &format!("--bandwidth-cap 100kB/s {SLOW}")).await;
+    rescuer.agent.signal(Signal::STOP);
+    until("help is called", async || {
+        Client::of(&origin.agent).get_with("/large", &[("cookie", "a=1")]).await;
+        origin.agent.status().await["rescue"]["state"] == "sos"
+    })
+    .await;
+    let thaw = async {
+        until("the crowd waits", async || events(&origin, "queued").await > CROWD / 2).await;
+        rescuer.agent.signal(Signal::CONT);
+    };
+    let crowd = join_all((0..CROWD).map(|_| request(format!("{}/page", origin.url()))));
+    for answer in tokio::join!(crowd, thaw).0 {
+        assert_eq!((answer.status, answer.body.len()), (200, 6000), "{}", answer.text());
+    }
+    origin
+}
+
+async fn events(origin: &Replica, kind: &str) -> u64 {
+    origin.agent.status().await["events"][kind].as_u64().unwrap()
+}
+
+#[tokio::test]
+async fn plain_clients_wait_for_the_rescuer_and_are_redirected() {
+    let origin = crowd_before_help(Client::follow).await;
+    assert!(events(&origin, "redirected").await > CROWD / 2);
+    assert_eq!(events(&origin, "refused").await, 0);
+}
+
+#[tokio::test]
+async fn client_agents_wait_for_the_rescuer_and_are_given_the_list() {
+    let proxy = client_agent("").await;
+    let origin = crowd_before_help(|url| Client::of(&proxy).fetch(&url)).await;
+    assert!(origin.origin.requests() < CROWD as usize / 2, "{}", origin.origin.requests());
+    assert_eq!(events(&origin, "redirected").await, 0);
+}
+
+/// An origin that lists `rescuer`, and turns away every request that offers to go elsewhere.
+async fn pressed_origin(rescuer: &Origin, status: u16) -> Origin {
+    let origin = Origin::start(Service::default()).await;
+    let list = format!("\"{}/\", \"{}/\";rescuer", origin.url(), rescuer.url());
+    let service = Service::default().answering(move |request| {
+        let offers = request.headers().contains_key("replica-retry");
+        let mut response = page(if offers { 503 } else { status }, "from the origin");
+        let headers = response.headers_mut();
+        headers.insert("replica-date", "Thu, 01 Jan 2026 00:00:00 GMT".parse().unwrap());
+        headers.insert("replica-addresses", list.parse().unwrap());
+        if offers {
+            let refusal = "fareway-server; error=connection_limit_reached";
+            headers.insert("proxy-status", refusal.parse().unwrap());
+        }
+        response
+    });
+    origin.change(|old| *old = service);
+    origin
+}
+
+#[tokio::test]
+async fn a_request_that_is_turned_away_goes_to_the_rescuer_unless_it_is_private() {
+    let (rescuer, proxy) = (Origin::start(Service::default()).await, client_agent("-k 0").await);
+    let (origin, client) = (pressed_origin(&rescuer, 200).await, Client::of(&proxy));
+    let tally = closed_loop(&client, &origin.url(), 40, 1).await;
+    assert_eq!(tally.assert_no_failure().share(&rescuer), 1.0);
+    assert!(origin.requests() > 1, "the origin was never drawn");
+    let private = client.get_with(&origin.url(), &[("cookie", "a=1")]).await;
+    assert_eq!((private.status, &*private.text()), (200, "from the origin"));
+}
+
+#[tokio::test]
+async fn it_comes_back_when_the_rescuer_declines_or_is_dead() {
+    let mut rescuer = Origin::start(Service::default().answering(|_| page(421, ""))).await;
+    let (working, failing) =
+        (pressed_origin(&rescuer, 200).await, pressed_origin(&rescuer, 500).await);
+    let proxy = client_agent("-k 0").await;
+    let tally = closed_loop(&Client::of(&proxy), &failing.url(), 20, 1).await;
+    assert_eq!(tally.fraction(|sample| sample.status == 500), 1.0, "{tally:?}");
+    closed_loop(&Client::of(&proxy), &working.url(), 20, 1).await.assert_no_failure();
+    rescuer.stop().await;
+    closed_loop(&Client::of(&proxy), &working.url(), 20, 1).await.assert_no_failure();
+}

@@ -1,7 +1,7 @@
 //! `cargo benchmarks [PART…] [--rounds=N] [--seconds=N] [--plots=1]`: Fareway beside HAProxy, nginx
 //! and Squid. Contenders take turns within a run, and each figure is the median of the rounds.
-//! Needs Linux and the Debian packages etcd-server, haproxy, nginx-light, squid and wrk; `peers`
-//! and `rescue` need root, iproute2 and nftables too.
+//! Needs Linux and the Debian packages etcd-server, haproxy, nginx-light, squid and wrk; `peers`,
+//! `rescue` and `shocks` need root, iproute2 and nftables too.
 
 mod capacity;
 mod cost;
@@ -40,6 +40,8 @@ async fn main() {
         ("peers", peers::run().boxed_local()),
         #[cfg(target_os = "linux")]
         ("rescue", rescue::run().boxed_local()),
+        #[cfg(target_os = "linux")]
+        ("shocks", rescue::shocks().boxed_local()),
     ];
     for part in fareway_tests::chosen(parts) {
         part.await;

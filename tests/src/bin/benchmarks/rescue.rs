@@ -8,9 +8,11 @@ use fareway_tests::{
     Answer, Client, Port, Program, Replica, Service, client_agent, manager, ms, option, page,
     token_flag,
 };
-use futures_util::future::join_all;
+use futures_util::future::{Either, join_all};
+use rustix::process::Signal;
+use tempfile::NamedTempFile;
 
-use crate::report::table;
+use crate::report::{in_turns, table};
 
 /// The paper's rule: a rate is carried if at most 10% of a minute's requests take over 7 s.
 const TIMEOUT: Duration = Duration::from_secs(7);
@@ -44,60 +46,124 @@ async fn highest(rates: &[f64], offer: impl AsyncFn(f64, Duration) -> Tally) -> 
     (carried, true)
 }
 
+/// A registry, two members with bandwidth to lend, and twenty client agents, in a network of
+/// their own. Hosts 1 to 3 are left for origins.
+struct Community {
+    rescuers: Vec<Replica>,
+    proxies: Vec<(Program, Client)>,
+    /// The flags that make an origin a member.
+    joining: String,
+    _registry: (Program, NamedTempFile),
+    network: Network,
+}
+
+impl Community {
+    async fn start() -> Self {
+        let (network, hub) = (Network::new(5), Network::address(HUB));
+        let (file, token) = token_flag("token-file", "a-token-of-sufficient-length");
+        let registry =
+            Program::start("pricing-manager", &format!("--listen {hub}:7882 {token}")).await;
+        let member = format!("--community {} {token} --bandwidth-cap", registry.url());
+        let mut rescuers = Vec::new();
+        for host in [4, 5] {
+            let flags = format!("{member} 50MB/s");
+            rescuers.push(network.replica(host, Service::default(), &flags).await);
+        }
+        let proxies = join_all((0..PROXIES).map(async |_| {
+            let proxy = client_agent("").await;
+            let client = Client::of(&proxy);
+            (proxy, client)
+        }));
+        // HTTP can use about 80% of the 100 kB/s link.
+        let (proxies, joining) = (proxies.await, format!("{member} 80kB/s"));
+        Self { rescuers, proxies, joining, _registry: (registry, file), network }
+    }
+
+    async fn origin(&self, host: usize, flags: &str) -> Replica {
+        self.network
+            .run(host, "tc qdisc add dev eth0 root tbf rate 800kbit burst 4kb latency 300ms");
+        self.network.replica(host, files(), flags).await
+    }
+
+    async fn crowd(&self, host: usize, has_agents: bool, rate: f64, length: Duration) -> Tally {
+        open_loop(rate, length, 1, |n| {
+            let url = format!("{}/{}", Network::url(host), n % 10);
+            in_time(if has_agents {
+                Either::Left(self.proxies[n / 10 % PROXIES].1.fetch(&url))
+            } else {
+                Either::Right(Client::follow(url))
+            })
+        })
+        .await
+    }
+
+    /// Kills the rescuer that has sent the most.
+    fn kill_busiest(&self) {
+        let busiest = usize::from(self.network.bytes_sent(5) > self.network.bytes_sent(4));
+        self.rescuers[busiest].agent.signal(Signal::KILL);
+    }
+}
+
+fn clients(has_agents: bool) -> &'static str {
+    if has_agents { "with client agents" } else { "plain" }
+}
+
 pub(crate) async fn run() {
     on_loopback().await;
-    let (network, (_file, token), hub) = (
-        Network::new(5),
-        token_flag("token-file", "a-token-of-sufficient-length"),
-        Network::address(HUB),
-    );
-    let registry = Program::start("pricing-manager", &format!("--listen {hub}:7882 {token}")).await;
-    let community = format!("--community {} {token}", registry.url());
-    let mut replicas = Vec::new();
-    for host in [4, 5] {
-        replicas.push(
-            network
-                .replica(host, Service::default(), &format!("{community} --bandwidth-cap 50MB/s"))
-                .await,
-        );
+    let community = Community::start().await;
+    let mut origins = Vec::new();
+    for (host, flags) in (1..).zip(["", &community.joining, &community.joining]) {
+        origins.push(community.origin(host, flags).await);
     }
-    // HTTP can use about 80% of the 100 kB/s link.
-    for (host, arguments) in (1..).zip([
-        String::new(),
-        format!("{community} --bandwidth-cap 80kB/s"),
-        format!("{community} --bandwidth-cap 80kB/s"),
-    ]) {
-        network.run(host, "tc qdisc add dev eth0 root tbf rate 800kbit burst 4kb latency 300ms");
-        replicas.push(network.replica(host, files(), &arguments).await);
-    }
-    let proxies = join_all((0..PROXIES).map(|_| client_agent(""))).await;
-    let clients: Vec<Client> = proxies.iter().map(Client::of).collect();
-    let url = |host, number: usize| format!("{}/{}", Network::url(host), number % 10);
-    let plain = |host| {
-        async move |rate, length| {
-            open_loop(rate, length, 1, |n| in_time(Client::follow(url(host, n)))).await
-        }
-    };
-    let routed = async |rate, length| {
-        open_loop(rate, length, 1, |n| in_time(clients[n / 10 % PROXIES].fetch(&url(3, n)))).await
+    let crowd = |host, has_agents| {
+        let community = &community;
+        async move |rate, length| community.crowd(host, has_agents, rate, length).await
     };
     let (alone, redirected, direct) = tokio::join!(
-        highest(&[14.0, 15.0, 16.0, 17.0, 18.0, 20.0], plain(1)),
-        highest(&[60.0, 140.0, 165.0, 180.0, 200.0, 220.0], plain(2)),
-        highest(&[200.0, 800.0, 1200.0, 1600.0], routed),
+        highest(&[14.0, 15.0, 16.0, 17.0, 18.0, 20.0], crowd(1, false)),
+        highest(&[60.0, 140.0, 165.0, 180.0, 200.0, 220.0], crowd(2, false)),
+        highest(&[200.0, 800.0, 1200.0, 1600.0], crowd(3, true)),
     );
     table(
         "An origin behind a 100 kB/s link",
         "clients | requests a second carried | to the origin alone",
     );
     for (name, (rate, all)) in
-        [("plain, no rescue", alone), ("plain", redirected), ("with client agents", direct)]
+        [("plain, no rescue", alone), (clients(false), redirected), (clients(true), direct)]
     {
         println!(
             "| {name} | {rate}{} | {:.1} |",
             if all { ", the most offered" } else { "" },
             rate / alone.0
         );
+    }
+}
+
+/// Crowds that come all at once, and then lose a rescuer.
+pub(crate) async fn shocks() {
+    const HALF: Duration = Duration::from_secs(15);
+    table(
+        "A crowd from nothing for 30 s, with the busiest rescuer killed after 15 s",
+        "clients | requests a second | lost before the kill | lost after it | the last loss",
+    );
+    for (has_agents, rate) in [(false, 170.0), (true, 200.0), (true, 400.0), (true, 800.0)] {
+        let measure = async |_, _| {
+            let community = Community::start().await;
+            let origin = community.origin(1, &community.joining).await;
+            origin.agent.logs("registered with the community").await;
+            let kill = async {
+                tokio::time::sleep(HALF).await;
+                community.kill_busiest();
+            };
+            let (tally, ()) = tokio::join!(community.crowd(1, has_agents, rate, 2 * HALF), kill);
+            let lost = |seconds| tally.during(seconds).fraction(|sample| sample.status != 200);
+            let last = tally.failures().iter().map(|sample| sample.due).max().unwrap_or_default();
+            let half = HALF.as_secs_f64();
+            [100.0 * lost(0.0..half), 100.0 * lost(half..2.0 * half), last.as_secs_f64()]
+        };
+        let [before, after, last] = in_turns(1, measure).await[0];
+        let last = if last > 0.0 { format!("at {last:.1} s") } else { "none".into() };
+        println!("| {} | {rate} | {before:.1}% | {after:.1}% | {last} |", clients(has_agents));
     }
 }
 

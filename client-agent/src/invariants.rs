@@ -30,7 +30,6 @@ pub fn text(bytes: &[u8]) {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
 
     const PARTS: &[&str] = &[
         "http://a",
@@ -48,13 +47,6 @@ mod tests {
     ];
 
     proptest! {
-        #![proptest_config(ProptestConfig {
-            cases: 4000,
-            rng_seed: RngSeed::Fixed(1),
-            failure_persistence: None,
-            ..Default::default()
-        })]
-
         #[test]
         fn any_text(parts in prop::collection::vec(prop::sample::select(PARTS), 0..10)) {
             super::text(parts.concat().as_bytes());

@@ -65,7 +65,7 @@ impl Handler for Front {
         let (agent, arrived) = (&self.agent, Instant::now());
         let logged =
             agent.access_log.is_on().then(|| format!("{} {}", request.method(), request.uri()));
-        // An absolute target only names the host (RFC 9112, section 3.2.2); it is never connected to.
+        // An absolute target only names the host (RFC 9112, section 3.2.2), and is not dialled.
         if let Some(authority) = request.uri().authority().map(ToString::to_string) {
             request.headers_mut().insert(HOST, fields::value(authority));
         }

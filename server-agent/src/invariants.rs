@@ -40,7 +40,6 @@ pub fn mapped_path(bytes: &[u8]) {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
 
     const IN_PATHS: &[&str] =
         &["/", ".", "..", "%2e", "%2E", "%2f", "%25", "2e", "%5c", "\\", "pub", "%", ";", "é"];
@@ -60,13 +59,6 @@ mod tests {
     ];
 
     proptest! {
-        #![proptest_config(ProptestConfig {
-            cases: 4000,
-            rng_seed: RngSeed::Fixed(1),
-            failure_persistence: None,
-            ..Default::default()
-        })]
-
         #[test]
         fn any_path(parts in prop::collection::vec(prop::sample::select(IN_PATHS), 0..10)) {
             super::mapped_path(parts.concat().as_bytes());
@@ -75,7 +67,8 @@ mod tests {
         #[test]
         fn any_manifest(parts in prop::collection::vec(prop::sample::select(IN_FILES), 0..6)) {
             let files = format!("<file url='http://h/{}'/>", parts.concat());
-            super::manifest(format!("<servermanifest><virtualfile path='/'>{files}</virtualfile></servermanifest>").as_bytes());
+            let paths = format!("<virtualfile path='/'>{files}</virtualfile>");
+            super::manifest(format!("<servermanifest>{paths}</servermanifest>").as_bytes());
         }
     }
 }

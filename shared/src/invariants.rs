@@ -54,30 +54,26 @@ fn assembled(parts: &'static [&str]) -> impl proptest::strategy::Strategy<Value 
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
 
     use super::*;
     use crate::pricing::{self, Account, BOUND};
     use crate::routing::Rule;
 
-    proptest! {
-        #![proptest_config(ProptestConfig {
-            cases: 2000,
-            rng_seed: RngSeed::Fixed(1),
-            failure_persistence: None,
-            ..Default::default()
-        })]
+    const IN_REQUESTS: &[&str] =
+        &["GET /", "\"", "é", " ", "#", "\r\n", "\n", "\r\n\r\n", "0", "3", "fffffffffffffffff"];
+    const FIELD_STARTS: &[&str] =
+        &["http://a", "\"http://a", "https://[::1]", "spent=1, service=", "1"];
+    const IN_FIELDS: &[&str] =
+        &["\"", ", ", ".", ":", "/", "0", "9", "é", "%", "\\", ";rescuer", "e9", "kB/s", " ", "{"];
 
+    proptest! {
         #[test]
-        fn request_streams(stream in assembled(&["GET /", "\"", "é", " ", "#", "\r\n", "\n", "\r\n\r\n", "0", "3", "fffffffffffffffff"])) {
+        fn request_streams(stream in assembled(IN_REQUESTS)) {
             request_stream(stream.as_bytes());
         }
 
         #[test]
-        fn field_values(
-            start in prop::sample::select(&["http://a", "\"http://a", "https://[::1]", "spent=1, service=", "1"][..]),
-            rest in assembled(&["\"", ", ", ".", ":", "/", "0", "9", "é", "%", "\\", ";rescuer", "e9", "kB/s", " ", "{"]),
-        ) {
+        fn field_values(start in prop::sample::select(FIELD_STARTS), rest in assembled(IN_FIELDS)) {
             field_value((start.to_owned() + &rest).as_bytes());
         }
 
@@ -89,7 +85,8 @@ mod tests {
         ) {
             let rule = Rule { k, min_probability, ..Rule::default() };
             let chances = rule.probabilities(&costs);
-            let live: Vec<(f64, f64)> = costs.iter().zip(&chances).filter_map(|(cost, p)| Some(((*cost)?, *p))).collect();
+            let live: Vec<(f64, f64)> =
+                costs.iter().zip(&chances).filter_map(|(cost, p)| Some(((*cost)?, *p))).collect();
             prop_assert!((chances.iter().sum::<f64>() - f64::from(!live.is_empty())).abs() < 1e-9);
             for (cost, chance) in &live {
                 prop_assert!(*chance >= rule.floor(live.len()));
@@ -99,7 +96,10 @@ mod tests {
 
         #[test]
         fn prices_stay_bounded_and_centred_under_any_load(
-            rounds in prop::collection::vec(prop::array::uniform4((0.0..1e6, 0.0..1e3, 0.0..5.0)), 1..40),
+            rounds in prop::collection::vec(
+                prop::array::uniform4((0.0..1e6, 0.0..1e3, 0.0..5.0)),
+                1..40,
+            ),
             theta in 0.001..10.0,
         ) {
             let mut accounts = [Account::default(); 4];

@@ -22,6 +22,8 @@ const MAX_AT_ONCE: usize = 3;
 const STALL: Duration = Duration::from_millis(300);
 /// The same for a request that is pinned, where changing replica has a cost of its own.
 const PINNED_STALL: Duration = Duration::from_secs(5);
+/// The same before going back to where it was turned away; a rescuer's first fetch is slow.
+const RETURN_STALL: Duration = Duration::from_secs(2);
 /// How long a beaten attempt runs on, so that its replica's true time is learned.
 const LOSER_GRACE: Duration = Duration::from_secs(2);
 
@@ -34,7 +36,7 @@ pub(crate) enum Verdict {
     Final,
     /// It reached no web server, so another attempt adds no load.
     Unsent,
-    /// As `Unsent`, but only because the request offered to go elsewhere. It may come back.
+    /// As `Unsent`, but only because there is somewhere else to go. It may come back.
     TurnedAway,
     /// It failed, and may be repeated.
     Failed,
@@ -82,7 +84,9 @@ where
         }
         race.lost.push((ticket, verdict));
         race.retry();
-        race.come_back();
+        if race.running.is_empty() {
+            race.come_back();
+        }
         // The client hears the most that any server said.
         let is_unsent = matches!(verdict, Verdict::Unsent | Verdict::TurnedAway);
         let best = match fallback.take() {
@@ -145,6 +149,10 @@ where
             self.deadline = Some(Instant::now() + self.stall / 3);
         } else if let Some(flight) = self.another().filter(|flight| flight.was_live) {
             self.launch(flight);
+        } else if late.is_stalled(RETURN_STALL) {
+            self.come_back();
+        } else if self.turned_away().is_some() {
+            self.deadline = Some(Instant::now() + self.stall);
         }
     }
 
@@ -165,10 +173,13 @@ where
         flight.into_iter().for_each(|flight| self.launch(flight));
     }
 
+    fn turned_away(&self) -> Option<usize> {
+        self.lost.iter().position(|(_, verdict)| *verdict == Verdict::TurnedAway)
+    }
+
     /// With nothing else left, asks again where the request was turned away.
     fn come_back(&mut self) {
-        let turned_away = self.lost.iter().position(|(_, verdict)| *verdict == Verdict::TurnedAway);
-        if let Some(index) = turned_away.filter(|_| self.running.is_empty()) {
+        if let Some(index) = self.turned_away() {
             self.lost
                 .remove(index)
                 .0

@@ -31,7 +31,7 @@ pub(super) struct Errand {
     pub(super) exchange: Exchange,
     pub(super) want: Want,
     /// From then on, it no longer offers to go elsewhere.
-    pub(super) was_turned_away: AtomicBool,
+    pub(super) was_sent_on: AtomicBool,
 }
 
 pub(super) struct Fetched {
@@ -48,7 +48,7 @@ impl Errand {
             && !flight.replica.rescuer
             && !flight.is_confirmation()
             && !flight.is_held
-            && !self.was_turned_away.load(Relaxed);
+            && !self.was_sent_on.load(Relaxed);
         let offer = offers_retry.then_some((REPLICA_RETRY, HeaderValue::from_static("?1")));
         let fetched = async {
             let mut reply = self.send(&flight, &HeaderMap::from_iter(offer)).await?;
@@ -59,20 +59,22 @@ impl Errand {
         };
         match fetched.await {
             Ok((response, ahead, waited)) => {
-                let (verdict, outcome) = self.judge(&flight, &response, waited);
-                flight.end(outcome);
-                let verdict = match (response.status(), verdict) {
-                    // This is for the agent, and would mean nothing to its client.
-                    (StatusCode::MISDIRECTED_REQUEST, _) if flight.replica.rescuer => {
-                        flight.blame(Failure::Missing);
+                let verdict = if !self.is_sent_on(&flight, &response, offers_retry) {
+                    let (verdict, outcome) = self.judge(&flight, &response, waited);
+                    flight.end(outcome);
+                    verdict
+                } else {
+                    self.was_sent_on.store(true, Relaxed);
+                    // The replica is well, and must stay in use for what only it can serve.
+                    let discount = fields::read_discount(response.headers());
+                    flight.end(Outcome::Answered(Answer { discount, ..Answer::default() }));
+                    flight.blame(Failure::Missing);
+                    if flight.replica.rescuer {
+                        // Its 421 is for the agent, and would mean nothing to the client.
                         let error = Error::new(Fault::Unavailable, "no replica has room for this");
                         return (Verdict::Unsent, Err(error));
                     }
-                    (StatusCode::SERVICE_UNAVAILABLE, Verdict::Unsent) if offers_retry => {
-                        self.was_turned_away.store(true, Relaxed);
-                        Verdict::TurnedAway
-                    }
-                    _ => verdict,
+                    Verdict::TurnedAway
                 };
                 (verdict, Ok(Fetched { response, ahead, ticket: flight.ticket() }))
             }
@@ -143,6 +145,21 @@ impl Errand {
             ahead = if ahead.is_empty() { data } else { [ahead, data].concat().into() };
         }
         Ok(ahead)
+    }
+
+    /// Whether the response only says to ask elsewhere: a rescuer's, or an origin's that has one.
+    fn is_sent_on(&self, flight: &Flight, response: &Response<Download>, offered: bool) -> bool {
+        if flight.replica.rescuer {
+            return response.status() == StatusCode::MISDIRECTED_REQUEST;
+        }
+        // A request that waited for the origin's first rescuer is sent on unasked.
+        let brings_news = || {
+            response.headers().contains_key(REPLICA_ADDRESSES) && !self.was_sent_on.load(Relaxed)
+        };
+        response.status() == StatusCode::SERVICE_UNAVAILABLE
+            && self.want.public
+            && Fault::reported_unsent(response)
+            && (offered || brings_news())
     }
 
     fn judge(

@@ -38,7 +38,7 @@ pub(crate) async fn fetch(
     let first = site.start(&mut want, path);
     let first =
         first.ok_or_else(|| Error::new(Fault::Unavailable, "no replica can take this request"))?;
-    let errand = Arc::new(Errand { proxy, exchange, want, was_turned_away: false.into() });
+    let errand = Arc::new(Errand { proxy, exchange, want, was_sent_on: false.into() });
     let Fetched { mut response, ahead, ticket } =
         race::run(first, &want, |flight| errand.clone().attempt(flight)).await?;
 

@@ -1,8 +1,12 @@
 //! A crowd that comes before help does, and the client agent's part in sparing the origin.
 
+use bytes::Bytes;
 use fareway_tests::load::closed_loop;
-use fareway_tests::{Answer, Client, Origin, Replica, Service, client_agent, manager, page, until};
+use fareway_tests::{
+    Answer, Client, Origin, Port, Replica, Service, client_agent, manager, page, until,
+};
 use futures_util::future::join_all;
+use http::Response;
 use rustix::process::Signal;
 
 use crate::rescue::member;
@@ -13,13 +17,22 @@ const SLOW: &str = "--rescue-interval 1m";
 const CROWD: u64 = 60;
 
 /// Sends a crowd of `request`s to an origin whose only candidate is frozen until they are waiting.
-async fn crowd_before_help<F: Future<Output = Answer>>(request: impl Fn(String) -> F) -> Replica {
+/// One request comes before the crowd, and learns the origin's list if it `has_list`.
+async fn crowd_before_help<F: Future<Output = Answer>>(
+    has_list: bool,
+    request: impl Fn(String) -> F,
+) -> Replica {
     let (registry, rescuer_flags) = (manager("").await, format!("--bandwidth-cap 8MB/s {SLOW}"));
     let rescuer = member(&registry, Service::default(), &rescuer_flags).await;
     let pages = Service::default().answering(|request| {
         page(200, vec![b'x'; if request.uri() == "/large" { 60_000 } else { 6000 }])
     });
-    let origin = member(&registry, pages, &format!("--bandwidth-cap 100kB/s {SLOW}")).await;
+    let port = Port::reserve();
+    let list = if has_list { format!("--replica {}", port.url()) } else { String::new() };
+    let flags = format!("--community {} --bandwidth-cap 100kB/s {SLOW} {list}", registry.url());
+    let origin = Replica::start(port, pages, &flags).await;
+    origin.agent.logs("registered with the community").await;
+    request(format!("{}/first", origin.url())).await;
     rescuer.agent.signal(Signal::STOP);
     until("help is called", async || {
         Client::of(&origin.agent).get_with("/large", &[("cookie", "a=1")]).await;
@@ -43,17 +56,35 @@ async fn events(origin: &Replica, kind: &str) -> u64 {
 
 #[tokio::test]
 async fn plain_clients_wait_for_the_rescuer_and_are_redirected() {
-    let origin = crowd_before_help(Client::follow).await;
+    let origin = crowd_before_help(false, Client::follow).await;
     assert!(events(&origin, "redirected").await > CROWD / 2);
     assert_eq!(events(&origin, "refused").await, 0);
 }
 
 #[tokio::test]
 async fn client_agents_wait_for_the_rescuer_and_are_given_the_list() {
-    let proxy = client_agent("").await;
-    let origin = crowd_before_help(|url| Client::of(&proxy).fetch(&url)).await;
-    assert!(origin.origin.requests() < CROWD as usize / 2, "{}", origin.origin.requests());
-    assert_eq!(events(&origin, "redirected").await, 0);
+    for has_list in [false, true] {
+        let proxy = client_agent("").await;
+        let origin = crowd_before_help(has_list, |url| Client::of(&proxy).fetch(&url)).await;
+        assert!(origin.origin.requests() < CROWD as usize / 2, "{}", origin.origin.requests());
+        assert_eq!(events(&origin, "redirected").await, 0);
+    }
+}
+
+const OLD: &str = "Thu, 01 Jan 2026 00:00:00 GMT";
+const NEW: &str = "Fri, 02 Jan 2026 00:00:00 GMT";
+
+/// A server agent's response with a list. A 503 is its own refusal.
+fn listing(status: u16, date: &str, list: &str) -> Response<Bytes> {
+    let mut response = page(status, "from the origin");
+    let headers = response.headers_mut();
+    headers.insert("replica-date", date.parse().unwrap());
+    headers.insert("replica-addresses", list.parse().unwrap());
+    if status == 503 {
+        let refusal = "fareway-server; error=connection_limit_reached";
+        headers.insert("proxy-status", refusal.parse().unwrap());
+    }
+    response
 }
 
 /// An origin that lists `rescuer`, and turns away every request that offers to go elsewhere.
@@ -62,15 +93,7 @@ async fn pressed_origin(rescuer: &Origin, status: u16) -> Origin {
     let list = format!("\"{}/\", \"{}/\";rescuer", origin.url(), rescuer.url());
     let service = Service::default().answering(move |request| {
         let offers = request.headers().contains_key("replica-retry");
-        let mut response = page(if offers { 503 } else { status }, "from the origin");
-        let headers = response.headers_mut();
-        headers.insert("replica-date", "Thu, 01 Jan 2026 00:00:00 GMT".parse().unwrap());
-        headers.insert("replica-addresses", list.parse().unwrap());
-        if offers {
-            let refusal = "fareway-server; error=connection_limit_reached";
-            headers.insert("proxy-status", refusal.parse().unwrap());
-        }
-        response
+        listing(if offers { 503 } else { status }, NEW, &list)
     });
     origin.change(|old| *old = service);
     origin
@@ -88,7 +111,7 @@ async fn a_request_that_is_turned_away_goes_to_the_rescuer_unless_it_is_private(
 }
 
 #[tokio::test]
-async fn it_comes_back_when_the_rescuer_declines_or_is_dead() {
+async fn it_comes_back_when_the_rescuer_declines_freezes_or_is_dead() {
     let mut rescuer = Origin::start(Service::default().answering(|_| page(421, ""))).await;
     let (working, failing) =
         (pressed_origin(&rescuer, 200).await, pressed_origin(&rescuer, 500).await);
@@ -96,6 +119,29 @@ async fn it_comes_back_when_the_rescuer_declines_or_is_dead() {
     let tally = closed_loop(&Client::of(&proxy), &failing.url(), 20, 1).await;
     assert_eq!(tally.fraction(|sample| sample.status == 500), 1.0, "{tally:?}");
     closed_loop(&Client::of(&proxy), &working.url(), 20, 1).await.assert_no_failure();
+    rescuer.change(|service| *service = Service::delayed(600_000));
+    let frozen = client_agent("-k 0").await;
+    closed_loop(&Client::of(&frozen), &working.url(), 8, 8).await.assert_no_failure();
     rescuer.stop().await;
     closed_loop(&Client::of(&proxy), &working.url(), 20, 1).await.assert_no_failure();
+}
+
+#[tokio::test]
+async fn one_that_is_sent_on_unasked_comes_back_too() {
+    let rescuer = Origin::start(Service::default().answering(|_| page(421, ""))).await;
+    let (origin, proxy) = (Origin::start(Service::default()).await, client_agent("").await);
+    let alone = format!("\"{}/\"", origin.url());
+    let helped = format!("{alone}, \"{}/\";rescuer", rescuer.url());
+    let service = Service::default().answering(move |request| {
+        match (request.uri().path(), &request.headers()["replica-date"]) {
+            ("/first", _) => listing(200, OLD, &alone),
+            (_, date) if date == OLD => listing(503, NEW, &helped),
+            _ => listing(200, NEW, &helped),
+        }
+    });
+    origin.change(|old| *old = service);
+    for path in ["first", "second"] {
+        assert_eq!(Client::of(&proxy).get(&format!("{}/{path}", origin.url())).await.status, 200);
+    }
+    assert_eq!((origin.requests(), rescuer.requests()), (3, 1));
 }

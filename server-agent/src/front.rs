@@ -48,6 +48,12 @@ pub(crate) enum Sender {
     Rescuer,
 }
 
+/// A client agent's question: the date of its list, and whether rescuers could serve its site.
+struct Asking {
+    date: ListDate,
+    is_rescued: bool,
+}
+
 /// One worker's handler.
 pub(crate) struct Front {
     pub(crate) agent: Arc<Agent>,
@@ -79,14 +85,11 @@ impl Handler for Front {
                 Box::pin(rescue.serve_guest(&self, guest, request, &client)).await.into()
             }
             None => {
-                // A date that cannot be read still marks a client agent, which then gets the list.
-                let asks = request.headers().contains_key(REPLICA_DATE);
-                let their_date =
-                    asks.then(|| ListDate::read(request.headers()).unwrap_or_default());
+                let asking = self.asking(request.headers());
                 let served = self.serve(request, &client, sender).await;
                 let mut served =
                     served.unwrap_or_else(|error| error.into_response(Self::NAME).into());
-                self.advertise(served.response.headers_mut(), their_date, &client, arrived);
+                self.advertise(served.response.headers_mut(), asking, &client, arrived);
                 served
             }
         };
@@ -101,6 +104,14 @@ impl Handler for Front {
 impl Front {
     pub(crate) fn new(agent: Arc<Agent>, connector: Connector) -> Self {
         Self { agent, upstreams: Upstreams::new(connector) }
+    }
+
+    fn asking(&self, headers: &HeaderMap) -> Option<Asking> {
+        headers.contains_key(REPLICA_DATE).then(|| Asking {
+            // A date that cannot be read still marks a client agent, which then gets the list.
+            date: ListDate::read(headers).unwrap_or_default(),
+            is_rescued: self.agent.rescue.as_ref().is_some_and(|rescue| rescue.is_rescued(headers)),
+        })
     }
 
     fn sender<B>(&self, request: &mut Request<B>, client: &Client) -> Sender {
@@ -171,7 +182,7 @@ impl Front {
     }
 
     async fn climb(&self, local: &Local<'_>, will_retry: bool) -> Result<Served, Error> {
-        let (agent, Local { exchange, client, sender, .. }) = (&self.agent, *local);
+        let (agent, Local { exchange, sender, .. }) = (&self.agent, *local);
         let is_dispatcher = agent.options.load().is_dispatcher;
         // A dispatcher has no choice but to pass on what a client agent sent it.
         let may_pass = sender == Sender::Plain || sender == Sender::ClientAgent && is_dispatcher;
@@ -186,7 +197,7 @@ impl Front {
         if let Some(rescue) = &agent.rescue {
             let exit = match sender {
                 // Rescuers do not speak TLS for the site, and a client must not be led out of it.
-                _ if client.is_tls() => Exit::None,
+                _ if local.is_over_tls() => Exit::None,
                 Sender::Plain => Exit::Redirect,
                 Sender::ClientAgent if agent.advert.is_sticky() => Exit::None,
                 Sender::ClientAgent if will_retry => Exit::Retry,
@@ -218,7 +229,7 @@ impl Front {
     fn advertise(
         &self,
         headers: &mut HeaderMap,
-        their_date: Option<ListDate>,
+        asking: Option<Asking>,
         client: &Client,
         arrived: Instant,
     ) {
@@ -226,8 +237,8 @@ impl Front {
         if let Some(metrics) = &*agent.load_metrics.load() {
             headers.insert(LOAD_METRICS, HeaderValue::clone(metrics));
         }
-        let Some(their_date) = their_date else { return };
-        agent.advert.write(headers, their_date);
+        let Some(Asking { date, is_rescued }) = asking else { return };
+        agent.advert.write(headers, date, is_rescued);
         if agent.peers.on_client_agent(client) {
             // It believes that it is talking to a peer, and its next connection will be.
             headers.remove(fields::REPLICA_DISCOUNT);

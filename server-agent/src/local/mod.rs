@@ -81,12 +81,16 @@ impl Local<'_> {
         Ok(response.map(Body::new))
     }
 
+    /// Whether the client speaks TLS, to this agent or to a trusted proxy before it.
+    pub(crate) fn is_over_tls(&self) -> bool {
+        let scheme = self.exchange.head.headers.get("x-forwarded-proto");
+        self.client.is_tls() || scheme.is_some_and(|scheme| scheme == "https")
+    }
+
     /// The address of `prefix` as the client knows it.
     fn asked(&self, prefix: &str) -> Option<BaseUrl> {
-        let headers = &self.exchange.head.headers;
-        let tls = self.client.is_tls()
-            || headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
-        let origin = Origin::parse(headers.get(HOST)?.to_str().ok()?, tls).ok()?;
+        let host = self.exchange.head.headers.get(HOST)?.to_str().ok()?;
+        let origin = Origin::parse(host, self.is_over_tls()).ok()?;
         format!("{origin}{prefix}").parse().ok()
     }
 }

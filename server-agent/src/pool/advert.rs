@@ -46,7 +46,8 @@ struct Fields {
     terms: Terms,
     list: Arc<ReplicaList>,
     date: HeaderValue,
-    members: Arc<HeaderMap>,
+    /// The list's fields: for the rescued site, and without rescuers for the backend's others.
+    members: Arc<[HeaderMap; 2]>,
     discount: HeaderValue,
 }
 
@@ -109,12 +110,13 @@ impl Advert {
         self.fields.load().list.replicas.len() > 1 && !self.is_sticky()
     }
 
-    /// Adds the fields for a client agent whose list is of `their_date`.
-    pub(crate) fn write(&self, headers: &mut HeaderMap, their_date: ListDate) {
+    /// Adds the fields for a client agent whose list is of `their_date`. Rescuers fetch the
+    /// pages of one site only, and must not be listed for any other.
+    pub(crate) fn write(&self, headers: &mut HeaderMap, their_date: ListDate, is_rescued: bool) {
         let fields = self.fields.load();
         headers.insert(REPLICA_DATE, fields.date.clone());
         if fields.list.date > their_date {
-            headers.extend(HeaderMap::clone(&fields.members));
+            headers.extend(fields.members[usize::from(!is_rescued)].clone());
         }
         headers.insert(REPLICA_DISCOUNT, fields.discount.clone());
     }
@@ -135,7 +137,8 @@ impl Advert {
                     .or(gossiped.get(&listed.url).or(terms.prices.get(&listed.url)).copied()),
             }
         };
-        let replicas = list.replicas.iter().map(priced).collect();
+        // Its readers are inside TLS, which no rescuer speaks for the site.
+        let replicas = list.replicas.iter().filter(|listed| !listed.rescuer).map(priced).collect();
         let json = serde_json::to_vec(&Document { date: list.date, sticky: list.sticky, replicas });
         let mut response =
             body::respond(StatusCode::OK, "application/json", json.unwrap_or_default());
@@ -154,7 +157,9 @@ impl Fields {
             .map(|old| (old.list.clone(), old.members.clone()))
             .unwrap_or_else(|| {
                 let list = with_rescuers(terms, old.map(|old| old.list.date).unwrap_or_default());
-                let members = list.fields();
+                let mut bare = list.clone();
+                bare.replicas.retain(|listed| !listed.rescuer);
+                let members = [list.fields(), bare.fields()];
                 (Arc::new(list), Arc::new(members))
             });
         let discount = fields::write_discount(terms.discount * terms.surcharge);

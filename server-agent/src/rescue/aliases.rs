@@ -13,8 +13,7 @@ use fareway_shared::proxy::Destination;
 use parking_lot::Mutex;
 use tokio_util::sync::DropGuard;
 
-use super::bucket::Bucket;
-use super::messages::Pact;
+use super::lease::Lease;
 
 /// The most aliases; past it, the one that expired first goes early.
 const MAX_ALIASES: usize = 256;
@@ -29,31 +28,6 @@ pub(super) struct Alias {
     /// Closes its port when dropped; `None` for a host name on the main port.
     pub(super) port: Option<(u16, DropGuard)>,
     pub(super) lease: Mutex<Lease>,
-}
-
-/// What changes over an alias's life.
-pub(super) struct Lease {
-    /// `None` once the rescue has ended.
-    pub(super) pact: Option<Pact>,
-    pub(super) since: Instant,
-    /// A hard limit, for when feedback and prices are too slow.
-    pub(super) budget: Bucket,
-    pub(super) discount: f64,
-    /// Bytes in this interval.
-    pub(super) served: f64,
-}
-
-impl Lease {
-    /// Not in use yet.
-    pub(super) fn new(now: Instant) -> Mutex<Self> {
-        Mutex::new(Self {
-            pact: None,
-            since: now,
-            budget: Bucket::new(0.0, now),
-            discount: 1.0,
-            served: 0.0,
-        })
-    }
 }
 
 #[derive(Clone, Default)]

@@ -50,6 +50,10 @@ pub(super) fn is_public(exchange: &Exchange) -> bool {
         && !personal.iter().any(|name| exchange.head.headers.contains_key(name))
 }
 
+pub(super) fn host(headers: &HeaderMap) -> &str {
+    headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default()
+}
+
 impl Rescue {
     /// Whether a request is the fetch of one of this agent's rescuers.
     pub(crate) fn is_fetch(&self, headers: &HeaderMap) -> bool {
@@ -59,18 +63,16 @@ impl Rescue {
 
     /// Decides a request's lot, after a wait if help is about to come.
     pub(crate) async fn treat(&self, agent: &Agent, exchange: &Exchange, exit: Exit) -> Treatment {
-        let host =
-            exchange.head.headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
-        let target = exchange.target();
+        let (headers, target) = (&exchange.head.headers, exchange.target());
         let may_leave = || {
             exit != Exit::None
                 && is_public(exchange)
-                && self.is_rescued(host)
+                && self.is_rescued(headers)
                 && self.redirector.lock().shareable_size(target).is_some()
         };
         let has_help = {
             let mut redirector = self.redirector.lock();
-            redirector.vote(host);
+            redirector.vote(host(headers));
             redirector.has_help()
         };
         let mut has_waited = false;
@@ -102,8 +104,8 @@ impl Rescue {
     }
 
     /// A backend may have other sites, whose pages the rescuers do not fetch.
-    fn is_rescued(&self, host: &str) -> bool {
-        Origin::parse(host, false).is_ok_and(|asked| {
+    pub(crate) fn is_rescued(&self, headers: &HeaderMap) -> bool {
+        Origin::parse(host(headers), false).is_ok_and(|asked| {
             asked.authority() == **self.site.load()
                 || self.stated_site.is_some() && asked == *self.own.origin()
         })

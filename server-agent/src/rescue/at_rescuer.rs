@@ -5,19 +5,15 @@ use std::time::Instant;
 
 use fareway_shared::fields::{self, ListDate, REPLICA_DATE, REPLICA_DISCOUNT, is_replica_field};
 use fareway_shared::proxy::{Body, Client, Exchange, body};
-use http::header::HOST;
 use http::{HeaderName, Request, Response, StatusCode};
-use http_body_util::BodyExt;
 use hyper::body::Incoming;
 
 use super::aliases::Alias;
-use super::at_origin::is_public;
+use super::at_origin::{host, is_public};
+use super::pacing::charged;
 use super::{RESCUE, Rescue};
 use crate::front::Front;
 use crate::{forwarded, hop_mark};
-
-/// What a response's head is charged to its guest.
-const HEAD_BYTES: f64 = 300.0;
 
 /// The guest that a request is for.
 pub(crate) struct Guest {
@@ -28,11 +24,10 @@ pub(crate) struct Guest {
 
 impl Rescue {
     pub(crate) fn guest_of<B>(&self, request: &Request<B>, client: &Client) -> Option<Guest> {
-        let host =
-            request.headers().get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
         let aliases = self.aliases.load();
-        let (alias, by_name) =
-            aliases.find(client.local().port(), host).filter(|_| !client.is_tls())?;
+        let (alias, by_name) = aliases
+            .find(client.local().port(), host(request.headers()))
+            .filter(|_| !client.is_tls())?;
         Some(Guest { alias: alias.clone(), by_name })
     }
 
@@ -53,14 +48,14 @@ impl Rescue {
         let has_room = !front.agent.is_link_short(now);
         let (pact, discount) = {
             let mut lease = alias.lease.lock();
-            (lease.pact.filter(|_| has_room && lease.budget.has_room(now)), lease.discount)
+            (lease.admit(now).filter(|_| has_room), lease.discount)
         };
         let cached = match pact.filter(|_| is_public(&exchange)) {
             Some(pact) => self.cache.get(&front.upstreams, alias, pact, &exchange.head).await,
             None => None,
         };
         let mut response = match cached {
-            Some(response) => charged(response, alias.clone()),
+            Some(response) => charged(response, alias.clone(), front.agent.clone()),
             // A client agent tries another replica by itself.
             None if routed && !guest.by_name => {
                 body::text(StatusCode::MISDIRECTED_REQUEST, "ask the origin\n")
@@ -81,19 +76,4 @@ impl Rescue {
         }
         response
     }
-}
-
-fn charged(response: Response<Body>, alias: Arc<Alias>) -> Response<Body> {
-    let charge = move |bytes: f64| {
-        let mut lease = alias.lease.lock();
-        lease.served += bytes;
-        lease.budget.spend(Instant::now(), bytes);
-    };
-    charge(HEAD_BYTES);
-    response.map(|body| {
-        Body::new(body.map_frame(move |frame| {
-            charge(frame.data_ref().map_or(0, |data| data.len()) as f64);
-            frame
-        }))
-    })
 }

@@ -13,8 +13,8 @@ use tokio_util::sync::CancellationToken;
 use tracing::info;
 
 use super::Rescue;
-use super::aliases::{Alias, Aliases, Lease};
-use super::bucket::Bucket;
+use super::aliases::{Alias, Aliases};
+use super::lease::Lease;
 use super::messages::{Grant, Rate, Shutdown, Sos};
 use crate::front::Front;
 
@@ -73,8 +73,7 @@ impl Rescue {
             let alias = self
                 .alias_for(&sos, site.authority(), to)
                 .inspect_err(|_| control.on_shutdown(sos.pact))?;
-            let mut lease = alias.lease.lock();
-            (lease.pact, lease.budget) = (Some(sos.pact), Bucket::new(allowance, Instant::now()));
+            *alias.lease.lock() = Lease::new(Some(sos.pact), allowance, Instant::now());
             Ok::<_, String>((alias.clone(), allowance))
         })?;
         if !self.publish_records().await {
@@ -84,7 +83,8 @@ impl Rescue {
         info!(site = alias.site, alias = %alias.url, "rescuing");
         let by_name =
             alias.port.is_none().then(|| SocketAddr::new(self.own_ip, self.own.origin().port()));
-        Ok(Grant { alias: alias.url.clone(), allowance, by_name })
+        let rate_every = (self.interval.as_secs_f64() / sos.interval).ceil() as u32;
+        Ok(Grant { alias: alias.url.clone(), allowance, by_name, rate_every })
     }
 
     /// The alias that this origin had before, or else a new one.
@@ -127,7 +127,7 @@ impl Rescue {
                 )
             }
         };
-        let (origin, lease) = (sos.origin.clone(), Lease::new(Instant::now()));
+        let (origin, lease) = (sos.origin.clone(), Lease::new(None, 0.0, Instant::now()).into());
         let alias = Arc::new(Alias { url: BaseUrl::from(url), site, origin, to, port, lease });
         self.aliases
             .store(Arc::new(Aliases(known.0.iter().cloned().chain([alias.clone()]).collect())));

@@ -28,7 +28,6 @@ pub(crate) struct Driver {
     agent: Arc<Agent>,
     rescue: Arc<Rescue>,
     upstreams: Upstreams,
-    interval: Duration,
     max_connections: usize,
     callers: Mutex<HashMap<BaseUrl, (Instant, Caller)>>,
 }
@@ -43,13 +42,11 @@ impl Driver {
     ) -> Option<Arc<Self>> {
         let rescue = agent.rescue.clone()?;
         rescue.server.get_or_init(|| Arc::downgrade(server));
-        let (interval, max_connections) = (settings.rescue_interval, settings.max_connections);
         let driver = Arc::new(Self {
             agent: agent.clone(),
             rescue,
             upstreams: upstreams.clone(),
-            interval,
-            max_connections,
+            max_connections: settings.max_connections,
             callers: Mutex::default(),
         });
         tokio::spawn(driver.clone().control());
@@ -68,7 +65,8 @@ impl Driver {
     }
 
     async fn control(self: Arc<Self>) {
-        let (mut ticks, mut last) = (tokio::time::interval(self.interval), (Instant::now(), 0));
+        let (mut ticks, mut last) =
+            (tokio::time::interval(self.rescue.interval), (Instant::now(), 0));
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         ticks.tick().await;
         let mut may_hurry = true;
@@ -99,12 +97,16 @@ impl Driver {
     /// The loads since `last`, which holds a time and the bytes sent until then.
     fn measure(&self, last: &mut (Instant, u64)) -> Loads {
         let before = std::mem::replace(last, (Instant::now(), self.agent.traffic.bytes_sent()));
-        let (seconds, bytes) = ((last.0 - before.0).as_secs_f64(), (last.1 - before.1) as f64);
+        let (seconds, mut bytes) = ((last.0 - before.0).as_secs_f64(), (last.1 - before.1) as f64);
         let (redirects, mut by_pact) = self.rescue.redirector.lock().take_counts();
         for alias in &self.rescue.aliases.load().0 {
             let mut lease = alias.lease.lock();
             let served = std::mem::take(&mut lease.served);
-            by_pact.extend(lease.pact.map(|pact| (pact, served)));
+            match lease.pact {
+                Some(pact) => drop(by_pact.insert(pact, served)),
+                // Downloads that outlast their rescue are no load of this site's.
+                None => bytes -= served,
+            }
         }
         by_pact.values_mut().for_each(|bytes| *bytes /= seconds);
         let connections = self.agent.traffic.connections() as f64 / self.max_connections as f64;
@@ -133,6 +135,7 @@ impl Driver {
                     origin: rescue.own.clone(),
                     site: rescue.site.load().to_string(),
                     wanted,
+                    interval: rescue.interval.as_secs_f64(),
                 };
                 let grant = caller
                     .call(&sos)
@@ -180,7 +183,7 @@ impl Driver {
             };
             let is_due = |(at, said): (Instant, f64)| {
                 said != free
-                    || at.elapsed() >= if is_wanting { self.interval } else { REGISTRATION }
+                    || at.elapsed() >= if is_wanting { self.rescue.interval } else { REGISTRATION }
             };
             if last.is_none_or(is_due) {
                 last = Some((Instant::now(), free));
@@ -199,14 +202,14 @@ impl Driver {
                     self.rescue.control.lock().on_candidates(offers);
                 }
             }
-            sleep(self.interval.min(REGISTRATION) / 4).await;
+            sleep(self.rescue.interval.min(REGISTRATION) / 4).await;
         }
     }
 
     async fn keep_records(self: Arc<Self>) {
         while self.rescue.dns.is_some() && !self.agent.is_stopping() {
             let pause = if self.rescue.publish_records().await {
-                self.interval / 2
+                self.rescue.interval / 2
             } else {
                 5 * REGISTRATION
             };

@@ -23,6 +23,8 @@ pub(super) struct Sos {
     /// The `Host` that the crowd asks for.
     pub(super) site: String,
     pub(super) wanted: f64,
+    /// The origin's control interval, in seconds.
+    pub(super) interval: f64,
 }
 
 impl Message for Sos {
@@ -40,6 +42,8 @@ pub(super) struct Grant {
     pub(super) allowance: f64,
     /// Where the rescuer also answers to the site's own name, if it does.
     pub(super) by_name: Option<std::net::SocketAddr>,
+    /// How many of the origin's intervals may pass from one [`Rate`] to the next.
+    pub(super) rate_every: u32,
 }
 
 /// A rescuer's word each interval, which also shows that it is alive.

@@ -3,7 +3,7 @@
 //! `control` decides. The `driver` feeds it measurements and carries out its messages, and
 //! `desk` takes the other members'. On the request path, `at_origin` sends clients on, or keeps
 //! them in the `lobby` until it can, and `at_rescuer` serves other sites from the `cache`, each
-//! under one of the `aliases`.
+//! under one of the `aliases` and within its `lease`.
 
 mod aliases;
 mod at_origin;
@@ -14,8 +14,10 @@ mod control;
 mod desk;
 mod dns;
 mod driver;
+mod lease;
 mod lobby;
 mod messages;
+mod pacing;
 mod redirector;
 mod view;
 
@@ -63,6 +65,7 @@ pub(crate) struct Rescue {
     stated_site: Option<String>,
     site: ArcSwap<String>,
     cap: f64,
+    interval: Duration,
     token: Token,
     gate: Gate,
     control: Mutex<Control>,
@@ -114,6 +117,7 @@ impl Rescue {
             bound,
             stated_site: settings.site.clone(),
             cap,
+            interval: settings.rescue_interval,
             gate: Gate::new(token.clone()),
             token,
             control: Mutex::new(Control::new(cap)),
@@ -173,8 +177,8 @@ impl Rescue {
             let mut lease = alias.lease.lock();
             match lease.pact.map(|pact| guests.get(&pact)) {
                 Some(Some(guest)) => {
-                    (lease.budget.rate, lease.discount) =
-                        (control.rescuer.limit(guest), guest.price.discount())
+                    lease.set_limit(control.rescuer.limit(guest));
+                    lease.discount = guest.price.discount();
                 }
                 Some(None) => {
                     (lease.pact, lease.since) = (None, now);

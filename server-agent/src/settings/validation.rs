@@ -119,6 +119,12 @@ fn rescue(s: &Settings) -> Vec<Rule> {
         ),
         (s.dns_round_robin && !is_in_zone, "dns-round-robin", "needs a --site within --dns-zone"),
         (
+            s.dns_round_robin
+                && s.advertise.as_ref().is_some_and(|url| Some(url.origin().host()) == host),
+            "dns-round-robin",
+            "makes the site's name lead to rescuers too, so --advertise must be another name",
+        ),
+        (
             s.cache_dir.as_ref().is_some_and(|directory| !directory.is_dir()),
             "cache-dir",
             "must be a directory",

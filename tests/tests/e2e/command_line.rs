@@ -132,3 +132,9 @@ async fn each_program_reports_its_state_and_stops_cleanly() {
         assert!(program.stop().await.success());
     }
 }
+
+#[tokio::test]
+async fn a_name_that_leads_to_rescuers_cannot_be_the_replicas_own() {
+    let flags = "--site a.test --advertise http://a.test --dns-zone test --dns-round-robin";
+    assert_says(check("server-agent", flags, "").await, 2, &["--advertise must be another name"]);
+}

@@ -1,11 +1,15 @@
 //! A flash crowd at one site, and the other sites that help.
 
 use fareway_tests::load::{Traffic, open_loop};
+use fareway_tests::raw::Wire;
 use fareway_tests::{
     Client, Port, Program, Replica, Service, client_agent, manager, ms, page, server_agent,
     token_flag, until,
 };
+use futures_util::future::join_all;
 use serde_json::Value;
+
+use crate::EPOCH;
 
 /// Short, so that 30 calm intervals pass soon.
 const QUICK: &str = "--rescue-interval 200ms";
@@ -121,6 +125,43 @@ async fn a_slow_backend_calls_for_help_too() {
 }
 
 #[tokio::test]
+async fn many_connections_call_for_help_through_whichever_registry_knows_a_rescuer() {
+    let (empty, registry, dead) = (manager("").await, manager("").await, Port::reserve());
+    let _rescuer = member(&registry, Service::default(), "--bandwidth-cap 8MB/s").await;
+    let others = format!("--community {} --community {}", dead.url(), registry.url());
+    let flags = format!("{others} --bandwidth-cap 100MB/s --max-connections 20 {QUICK}");
+    let origin = member(&empty, Service::default(), &flags).await;
+    assert_eq!(rescue_status(&origin.agent).await["state"], "normal");
+    let _held = join_all((0..12).map(|_| Wire::connect(origin.agent.address))).await;
+    origin.agent.logs("the rescuers have changed").await;
+}
+
+#[tokio::test]
+async fn only_the_rescued_sites_plain_public_pages_are_led_to_a_rescuer() {
+    let registry = manager("").await;
+    let _rescuer = member(&registry, Service::default(), "--bandwidth-cap 8MB/s").await;
+    // With a capacity so small, any traffic at all is an alarm, and nearly all of it is shed.
+    let flags = "--site a.test --bandwidth-cap 1MB/s --capacity 0.01 --trust-forwarded 127.0.0.1";
+    let origin = member(&registry, Service::default(), flags).await;
+    let client = Client::of(&origin.agent);
+    let is_redirected = async |target, host, field| {
+        client.get_with(target, &[("host", host), field]).await.status == 307
+    };
+    let none = ("x", "y");
+    until("it redirects", async || is_redirected("/", "a.test", none).await).await;
+    for _ in 0..20 {
+        assert!(!is_redirected("/", "b.test", none).await);
+        assert!(!is_redirected("/.well-known/replicas", "a.test", none).await);
+        assert!(!is_redirected("/", "a.test", ("x-forwarded-proto", "https")).await);
+        assert!(!is_redirected("/", "a.test", ("fareway-rescue", "1")).await);
+    }
+    for (host, is_listed) in [("a.test", true), ("b.test", false)] {
+        let answer = client.get_with("/", &[("host", host), ("replica-date", EPOCH)]).await;
+        assert_eq!(answer.field("replica-addresses").contains(";rescuer"), is_listed, "{answer:?}");
+    }
+}
+
+#[tokio::test]
 async fn the_communitys_token_opens_the_registry_and_no_pool() {
     let (_pool, pool) = token_flag("token-file", "the-sites-own-long-token");
     let (file, community) = token_flag("community-token-file", "the-communitys-long-token");
@@ -144,8 +185,8 @@ async fn the_communitys_token_opens_the_registry_and_no_pool() {
         (status["community"].as_array().unwrap().len(), status["sites"].as_array().unwrap().len()),
         (1, 0)
     );
-    assert_eq!(
-        Client::of(&joined.agent).send("POST", "/.well-known/fareway/sos", &[], "{}").await.status,
-        403
-    );
+    for message in ["sos", "rate", "shutdown"] {
+        let route = format!("/.well-known/fareway/{message}");
+        assert_eq!(Client::of(&joined.agent).send("POST", &route, &[], "{}").await.status, 403);
+    }
 }

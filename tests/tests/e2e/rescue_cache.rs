@@ -206,6 +206,61 @@ async fn readers_stream_from_a_fill_whatever_the_first_one_does_and_a_cut_one_is
     );
 }
 
+/// Answers `/N` with N kilobytes.
+fn sized() -> Service {
+    Service::default().answering(|request| {
+        page(200, vec![b'x'; 1000 * request.uri().path()[1..].parse().unwrap_or(0)])
+    })
+}
+
+#[tokio::test]
+async fn large_files_evict_each_other_from_the_disk_and_leave_small_pages_alone() {
+    let ((registry, rescuer), origin) =
+        (community("--cache-disk 1MB").await, Origin::start(sized()).await);
+    let site = Rescued::start(&registry, &origin.url()).await;
+    let mut outcomes = Vec::new();
+    for kilobytes in [1, 400, 401, 402, 1, 402, 400] {
+        let answer = Client::direct(site.alias).get(&format!("/{kilobytes}")).await;
+        assert_eq!(answer.body.len(), 1000 * kilobytes);
+        outcomes.push(answer.field("cache-status").contains("hit"));
+    }
+    assert_eq!(outcomes, [false, false, false, false, true, true, false]);
+    assert_eq!(rescue_status(&rescuer.agent).await["cache_disk_bytes"], 802_000);
+}
+
+#[tokio::test]
+async fn a_body_that_turns_out_too_large_is_then_left_to_the_origin() {
+    let server = Scripted::start(async |mut wire| {
+        while let Some(path) = wire.head().await.split(' ').nth(1).map(str::to_owned) {
+            let chunks = format!("10000\r\n{}\r\n", "x".repeat(0x10000));
+            let chunks = chunks.repeat(if path == "/alarm" { 0 } else { 10 });
+            let head = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n";
+            wire.send(format!("{head}{chunks}0\r\n\r\n")).await;
+        }
+    })
+    .await;
+    let (registry, _rescuer) = community("--cache-disk 1MB").await;
+    let site = Rescued::start(&registry, &server.url()).await;
+    let client = Client::direct(site.alias);
+    assert_eq!([client.get("/big").await.status, client.get("/big").await.status], [0, 307]);
+}
+
+#[tokio::test]
+async fn one_large_download_neither_ends_the_rescue_nor_slows_the_rescuers_own_site() {
+    let (registry, origin) = (manager("").await, Origin::start(sized()).await);
+    let rescuer = member(&registry, Service::default(), "--bandwidth-cap 1MB/s").await;
+    let site = Rescued::start(&registry, &origin.url()).await;
+    let download = tokio::spawn(Client::direct(site.alias).fetch("/2500"));
+    until("it has ended", async || {
+        assert_eq!(Client::of(&rescuer.agent).get("/").await.status, 200);
+        download.is_finished()
+    })
+    .await;
+    assert_eq!(download.await.unwrap().body.len(), 2_500_000);
+    assert_eq!(rescuer.agent.status().await["events"]["queued"], 0);
+    assert_eq!(rescuer.agent.log().matches("the rescue state has changed").count(), 1);
+}
+
 #[derive(serde::Serialize, serde::Deserialize)]
 struct Sos(Value);
 
@@ -229,7 +284,9 @@ async fn a_member_cannot_point_a_rescuer_at_a_third_party_or_take_over_its_site(
         (fellow.url(), "OWN.test", "its own replicas"),
     ] {
         let error = caller
-            .call(&Sos(json!({"pact": 1, "origin": origin, "site": site, "wanted": 1e6})))
+            .call(&Sos(
+                json!({"pact": 1, "origin": origin, "site": site, "wanted": 1e6, "interval": 1}),
+            ))
             .await
             .unwrap_err();
         assert!(error.contains(refusal), "{error}");

@@ -82,6 +82,10 @@ impl Content {
         self.progress.borrow().end == Some(false)
     }
 
+    pub(super) fn is_on_disk(&self) -> bool {
+        self.length() > self.pieces.lock().last().map_or(0, |(end, _)| *end)
+    }
+
     pub(super) fn hold(&self, claim: Claim) {
         let mut claims = self.claims.lock();
         match claims.last_mut().filter(|last| Arc::ptr_eq(&last.0, &claim.0)) {

@@ -20,10 +20,19 @@ use crate::rescue::aliases::Alias;
 
 /// How long a target that could not be cached is left to the origin.
 const DECLINED_FOR: Duration = Duration::from_secs(2);
+/// The same for one that turned out not to fit. Each new try cuts its readers off.
+const TOO_LARGE_FOR: Duration = Duration::from_secs(300);
 /// One body may take at most this part of the disk's space.
 const LARGEST_SHARE: u64 = 2;
 /// What each piece of a body in memory costs besides its bytes.
 const PIECE_BYTES: u64 = 64;
+
+#[derive(PartialEq)]
+enum Unfilled {
+    /// The origin broke off, or nobody wants the body any more.
+    Cut,
+    NoRoom,
+}
 
 pub(super) struct Fetch {
     pub(super) cache: Arc<Cache>,
@@ -48,7 +57,11 @@ impl Fetch {
         outcome.send_replace(Some(entry));
         drop(outcome);
         if let (Some(content), Some(body)) = (content, body.flatten()) {
-            content.end(self.fill(&content, body).await.is_some());
+            let filled = self.fill(&content, body).await;
+            if filled == Err(Unfilled::NoRoom) {
+                self.cache.settle(&self.key, Err(Instant::now() + TOO_LARGE_FOR));
+            }
+            content.end(filled.is_ok());
         }
     }
 
@@ -124,29 +137,29 @@ impl Fetch {
         ))
     }
 
-    async fn fill(&self, content: &Arc<Content>, mut body: Download) -> Option<()> {
+    async fn fill(&self, content: &Arc<Content>, mut body: Download) -> Result<(), Unfilled> {
         let (cache, mut on_disk) = (&self.cache, body.size_hint().lower() > IN_MEMORY);
         while let Some(frame) = body.frame().await {
-            let Ok(data) = frame.ok()?.into_data() else { continue };
+            let Ok(data) = frame.map_err(|_| Unfilled::Cut)?.into_data() else { continue };
             let (bytes, length) = (data.len() as u64, content.length() + data.len() as u64);
             on_disk |= length > IN_MEMORY;
             // With no holder but this task, it has been evicted and nobody is reading it.
-            if Arc::strong_count(content) == 1
-                || on_disk && length > cache.disk.limit / LARGEST_SHARE
-            {
-                return None;
+            if Arc::strong_count(content) == 1 {
+                return Err(Unfilled::Cut);
             }
-            content.hold(if on_disk {
-                cache.claim(&cache.disk, bytes)
-            } else {
-                cache.claim(&cache.memory, bytes + PIECE_BYTES)
-            }?);
+            let claim = match on_disk {
+                true if length > cache.disk.limit / LARGEST_SHARE => None,
+                true => cache.claim(&cache.disk, bytes),
+                false => cache.claim(&cache.memory, bytes + PIECE_BYTES),
+            };
+            content.hold(claim.ok_or(Unfilled::NoRoom)?);
             let appended = content.append(data, on_disk.then(|| cache.directory.clone())).await;
-            appended
-                .map_err(|error| tracing::warn!("the cache cannot write to its directory: {error}"))
-                .ok()?;
+            appended.map_err(|error| {
+                tracing::warn!("the cache cannot write to its directory: {error}");
+                Unfilled::NoRoom
+            })?;
         }
-        Some(())
+        Ok(())
     }
 }
 

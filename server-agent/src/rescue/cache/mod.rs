@@ -112,7 +112,8 @@ impl Cache {
             (pact, request.uri.path_and_query().map_or("/", |target| target.as_str()).to_owned());
         let mut slots = self.slots.lock();
         if !slots.contains(&key) {
-            let Some(space) = claim(&mut slots, &self.memory, SLOT_BYTES + key.1.len() as u64)
+            let Some(space) =
+                self.make_room(&mut slots, &self.memory, SLOT_BYTES + key.1.len() as u64)
             else {
                 return Found::Declined;
             };
@@ -165,7 +166,29 @@ impl Cache {
     }
 
     fn claim(&self, space: &Arc<Space>, bytes: u64) -> Option<Claim> {
-        space.claim(bytes).or_else(|| claim(&mut self.slots.lock(), space, bytes))
+        space.claim(bytes).or_else(|| self.make_room(&mut self.slots.lock(), space, bytes))
+    }
+
+    /// Claims space, evicting what has been unused for longest until it fits.
+    fn make_room(
+        &self,
+        slots: &mut LruCache<Key, Slot>,
+        space: &Arc<Space>,
+        bytes: u64,
+    ) -> Option<Claim> {
+        // Every slot takes memory, but evicting small pages frees no disk.
+        let frees_some = |slot: &Slot| {
+            Arc::ptr_eq(space, &self.memory) || slot.variants.iter().any(|e| e.content.is_on_disk())
+        };
+        loop {
+            if let Some(claim) = space.claim(bytes) {
+                return Some(claim);
+            }
+            let oldest =
+                slots.iter().rev().find(|(_, slot)| bytes <= space.limit && frees_some(slot));
+            let key = oldest?.0.clone();
+            slots.pop(&key);
+        }
     }
 
     /// Drops what was cached under pacts that have ended.
@@ -174,15 +197,5 @@ impl Cache {
         let ended: Vec<Key> =
             slots.iter().map(|(key, _)| key).filter(|(pact, _)| !is_live(*pact)).cloned().collect();
         ended.iter().for_each(|key| drop(slots.pop(key)));
-    }
-}
-
-/// Claims space, evicting what has been unused for longest until it fits.
-fn claim(slots: &mut LruCache<Key, Slot>, space: &Arc<Space>, bytes: u64) -> Option<Claim> {
-    loop {
-        if let Some(claim) = space.claim(bytes) {
-            return Some(claim);
-        }
-        (bytes <= space.limit).then(|| slots.pop_lru())??;
     }
 }

@@ -10,8 +10,10 @@ use crate::rescue::messages::{Grant, Pact, Rate};
 
 /// Redirects can multiply a site's output by about this much, so it is what a call asks for.
 const GAIN: f64 = 20.0;
-/// A rescuer that has been silent for this many intervals is taken to be dead.
+/// A rescuer that has missed this many rates is taken to be dead.
 const SILENCE: u32 = 3;
+/// The longest interval that can be set, in the shortest.
+const MOST_RATE_EVERY: u32 = 3000;
 /// A member that refused or failed is not called on for this many intervals.
 const SHUNNED_FOR: u32 = 5;
 /// A site whose normal load is never low lets go after this long well under the alert.
@@ -40,7 +42,7 @@ pub(in crate::rescue) struct Origin {
     /// Whether this interval's one call has been made.
     has_called: bool,
     shunned: BTreeMap<BaseUrl, u32>,
-    /// The candidates whose last call failed. They are called again, but not waited for.
+    /// The candidates that failed us last time. They are called last, and not waited for.
     doubted: BTreeSet<BaseUrl>,
     /// Intervals in a row with all demand low, with it moderate, and with every rescuer's low.
     calm: [u32; 3],
@@ -91,7 +93,7 @@ impl Origin {
         let silent: Vec<Pact> = self
             .helpers
             .iter()
-            .filter(|(_, h)| h.silence >= SILENCE)
+            .filter(|(_, h)| h.silence / h.grant.rate_every.clamp(1, MOST_RATE_EVERY) >= SILENCE)
             .map(|(pact, _)| *pact)
             .collect();
         let mut actions: Vec<Action> =
@@ -143,7 +145,8 @@ impl Origin {
         let is_new = |url: &BaseUrl| {
             !self.shunned.contains_key(url) && self.helpers.values().all(|h| h.url != *url)
         };
-        let to = self.candidates.iter().find(|offer| is_new(&offer.url))?.url.clone();
+        let urls = self.candidates.iter().map(|offer| &offer.url).filter(|url| is_new(url));
+        let to = urls.min_by_key(|url| self.doubted.contains(url))?.clone();
         (self.asking, self.has_called) = (Some((pact, to.clone())), true);
         Some(Action::Sos { to, pact, wanted: GAIN * self.cap })
     }
@@ -155,10 +158,7 @@ impl Origin {
                 self.doubted.remove(&url);
                 self.helpers.insert(pact, Helper { url, grant, served: 0.0, silence: 0 });
             }
-            None => {
-                self.doubted.insert(url.clone());
-                self.shunned.insert(url, SHUNNED_FOR);
-            }
+            None => self.avoid(url),
         }
     }
 
@@ -173,8 +173,13 @@ impl Origin {
 
     /// Gives up on a rescuer, and avoids it for a while.
     pub(super) fn lose(&mut self, pact: Pact) -> Option<Action> {
-        self.shunned.insert(self.helpers.get(&pact)?.url.clone(), SHUNNED_FOR);
+        self.avoid(self.helpers.get(&pact)?.url.clone());
         self.release(pact)
+    }
+
+    fn avoid(&mut self, member: BaseUrl) {
+        self.doubted.insert(member.clone());
+        self.shunned.insert(member, SHUNNED_FOR);
     }
 
     fn release(&mut self, pact: Pact) -> Option<Action> {

@@ -107,7 +107,7 @@ impl Community {
                 let grant = allowance
                     .flatten()
                     .filter(|_| self.arrives(from))
-                    .map(|allowance| Grant { alias: to, allowance, by_name: None });
+                    .map(|allowance| Grant { alias: to, allowance, by_name: None, rate_every: 1 });
                 self.sites[from].on_answer(pact, grant);
             }
             Action::Rate { to, rate } => {
@@ -281,7 +281,7 @@ fn a_crowd_too_large_for_redirects_keeps_a_second_rescuer() {
             if let [Action::Sos { to, .. }] = &control.on_interval(&loads, pact)[..] {
                 control.on_answer(
                     pact,
-                    Some(Grant { alias: to.clone(), allowance: 1e6, by_name: None }),
+                    Some(Grant { alias: to.clone(), allowance: 1e6, by_name: None, rate_every: 1 }),
                 );
             }
             let pacts: Vec<Pact> = control.origin.helpers.keys().copied().collect();
@@ -305,4 +305,43 @@ fn guests_may_overdraw_into_equal_parts_of_what_is_not_lent() {
         control.on_sos(Pact(guest), &url(guest as usize), 100.0).unwrap();
     }
     assert_eq!(control.rescuer.limit(&control.rescuer.guests[&Pact(0)]), 120.0 + 150.0);
+}
+
+/// A site that has the first of two candidates as its rescuer, under pact 1.
+fn helped(rate_every: u32) -> Control {
+    let mut control = with_candidates(2);
+    control.on_alarm(Pact(1)).unwrap();
+    control.on_answer(
+        Pact(1),
+        Some(Grant { alias: url(0), allowance: 1e3, by_name: None, rate_every }),
+    );
+    control
+}
+
+#[test]
+fn silence_is_judged_by_the_rescuers_own_interval() {
+    let intervals_borne = |mut control: Control| {
+        (0..).take_while(|_| control.on_interval(&Loads::default(), Pact(2)).is_empty()).count()
+    };
+    assert_eq!([1, 5].map(helped).map(intervals_borne), [2, 14]);
+}
+
+#[test]
+fn a_rescuer_that_fell_silent_is_called_last() {
+    let mut control = helped(1);
+    (0..20).for_each(|_| drop(control.on_interval(&Loads::default(), Pact(2))));
+    assert!(matches!(control.on_alarm(Pact(3)), Some(Action::Sos { to, .. }) if to == url(1)));
+}
+
+#[test]
+fn guests_that_overload_their_rescuer_are_shut_down() {
+    let mut control = Control::new(1000.0);
+    control.on_sos(Pact(1), &url(1), 1e6).unwrap();
+    let mut state_after = |served| {
+        let loads =
+            Loads { output: served, by_pact: [(Pact(1), served)].into(), ..Loads::default() };
+        control.on_interval(&loads, Pact(2));
+        control.state()
+    };
+    assert_eq!([740.0, 760.0].map(&mut state_after), [Rescue, Normal]);
 }

@@ -2,7 +2,6 @@
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -22,8 +21,9 @@ const MAX_AT_ONCE: usize = 3;
 const STALL: Duration = Duration::from_millis(300);
 /// The same for a request that is pinned, where changing replica has a cost of its own.
 const PINNED_STALL: Duration = Duration::from_secs(5);
-/// The same before going back to where it was turned away; a rescuer's first fetch is slow.
-const RETURN_STALL: Duration = Duration::from_secs(2);
+/// The same before leaving a rescuer for its origin. A rescuer is slow when its fetches are, and
+/// more requests on the origin's link would slow those further.
+const RESCUER_STALL: Duration = Duration::from_secs(2);
 /// How long a beaten attempt runs on, so that its replica's true time is learned.
 const LOSER_GRACE: Duration = Duration::from_secs(2);
 
@@ -131,10 +131,14 @@ where
     }
 
     fn another(&self) -> Option<Flight> {
+        self.another_of(|_| true)
+    }
+
+    fn another_of(&self, allowed: impl Fn(&Replica) -> bool) -> Option<Flight> {
         let all = || self.running.iter().map(|(t, _)| t).chain(self.lost.iter().map(|(t, _)| t));
-        let tried: Vec<Arc<Replica>> = all().map(|ticket| ticket.replica.clone()).collect();
-        let site = &all().next().filter(|_| tried.len() < MAX_ATTEMPTS)?.site;
-        site.start_another(self.want, &tried)
+        let site = &all().next().filter(|_| all().count() < MAX_ATTEMPTS)?.site;
+        let is_new = |replica: &Replica| all().all(|old| old.replica.url != replica.url);
+        site.start_another(self.want, |replica| allowed(replica) && is_new(replica))
     }
 
     fn hedge(&mut self) {
@@ -147,12 +151,20 @@ where
         let is_affordable = || !is_pinned && late.is_worth_hedging() && late.site.spend_hedge();
         if !late.is_stalled(self.stall) && !is_affordable() {
             self.deadline = Some(Instant::now() + self.stall / 3);
-        } else if let Some(flight) = self.another().filter(|flight| flight.was_live) {
-            self.launch(flight);
-        } else if late.is_stalled(RETURN_STALL) {
-            self.come_back();
-        } else if self.turned_away().is_some() {
-            self.deadline = Some(Instant::now() + self.stall);
+            return;
+        }
+        let leaves_rescuer = late.replica.rescuer;
+        if leaves_rescuer && !late.is_stalled(RESCUER_STALL) {
+            match self.another_of(|replica| replica.rescuer).filter(|flight| flight.was_live) {
+                Some(flight) => self.launch(flight),
+                None => self.deadline = Some(Instant::now() + self.stall),
+            }
+            return;
+        }
+        // An origin may be ejected only because it has sent requests on to that rescuer.
+        match self.another().filter(|flight| flight.was_live || leaves_rescuer) {
+            Some(flight) => self.launch(flight),
+            None => self.come_back(),
         }
     }
 
@@ -173,20 +185,15 @@ where
         flight.into_iter().for_each(|flight| self.launch(flight));
     }
 
-    fn turned_away(&self) -> Option<usize> {
-        self.lost.iter().position(|(_, verdict)| *verdict == Verdict::TurnedAway)
-    }
-
     /// With nothing else left, asks again where the request was turned away.
     fn come_back(&mut self) {
-        if let Some(index) = self.turned_away() {
-            self.lost
-                .remove(index)
-                .0
-                .again(self.want)
-                .into_iter()
-                .for_each(|next| self.launch(next));
-        }
+        let turned_away = self.lost.iter().position(|(_, verdict)| *verdict == Verdict::TurnedAway);
+        let Some((Ticket { site, replica, .. }, _)) = turned_away.map(|at| self.lost.remove(at))
+        else {
+            return;
+        };
+        let flight = site.start_another(self.want, |other| other.url == replica.url);
+        flight.into_iter().for_each(|flight| self.launch(flight));
     }
 
     fn crown(self, winner: &Ticket) {

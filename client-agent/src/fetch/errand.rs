@@ -59,23 +59,18 @@ impl Errand {
         };
         match fetched.await {
             Ok((response, ahead, waited)) => {
-                let verdict = if !self.is_sent_on(&flight, &response, offers_retry) {
-                    let (verdict, outcome) = self.judge(&flight, &response, waited);
-                    flight.end(outcome);
-                    verdict
-                } else {
+                let (mut verdict, outcome) = self.judge(&flight, &response, waited);
+                flight.end(outcome);
+                if self.is_sent_on(&flight, &response, offers_retry) {
                     self.was_sent_on.store(true, Relaxed);
-                    // The replica is well, and must stay in use for what only it can serve.
-                    let discount = fields::read_discount(response.headers());
-                    flight.end(Outcome::Answered(Answer { discount, ..Answer::default() }));
-                    flight.blame(Failure::Missing);
                     if flight.replica.rescuer {
+                        flight.blame(Failure::Missing);
                         // Its 421 is for the agent, and would mean nothing to the client.
                         let error = Error::new(Fault::Unavailable, "no replica has room for this");
                         return (Verdict::Unsent, Err(error));
                     }
-                    Verdict::TurnedAway
-                };
+                    verdict = Verdict::TurnedAway;
+                }
                 (verdict, Ok(Fetched { response, ahead, ticket: flight.ticket() }))
             }
             Err(error) => {

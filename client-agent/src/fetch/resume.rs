@@ -98,8 +98,8 @@ impl Search {
     pub(super) async fn run(mut self) -> Found {
         let bytes = self.identity.total.unwrap_or(0).saturating_sub(self.received);
         for _ in 0..MAX_ASKED {
-            let flight =
-                self.site.start_another(&Want { bytes, ..self.errand.want }, &self.tried)?;
+            let is_new = |replica: &Replica| self.tried.iter().all(|old| old.url != replica.url);
+            let flight = self.site.start_another(&Want { bytes, ..self.errand.want }, is_new)?;
             self.tried.push(flight.replica.clone());
             if let Ok(Some(found)) = tokio::time::timeout(PATIENCE, self.ask(flight)).await {
                 return Some(found);

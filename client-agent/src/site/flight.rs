@@ -7,7 +7,7 @@ use fareway_shared::fields::ListDate;
 use fareway_shared::routing::{Attempt, Failure, Outcome, Router};
 use http::HeaderValue;
 
-use super::{Replica, Site, Want};
+use super::{Replica, Site};
 
 /// When a request to the site's own address is late; nothing is known of its speed.
 const LOGICAL_LATE_AFTER: Duration = Duration::from_millis(300);
@@ -32,12 +32,6 @@ impl Ticket {
     /// Whether it goes to the site's own address, whose word on the list is final.
     pub(crate) fn is_confirmation(&self) -> bool {
         self.attempt.is_none()
-    }
-
-    /// Starts another attempt at the same replica, if it is still listed.
-    pub(crate) fn again(&self, want: &Want) -> Option<Flight> {
-        let is_same = |replica: &Replica| replica.url == self.replica.url;
-        self.site.start_among(&mut self.site.state.lock(), Instant::now(), want, is_same)
     }
 
     pub(crate) fn late_after(&self) -> Duration {

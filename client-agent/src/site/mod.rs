@@ -173,14 +173,13 @@ impl Site {
         Some(self.flight(&state, replica, attempt, now))
     }
 
-    /// Starts a further attempt, at a replica that has not been `tried`.
+    /// Starts a further attempt, at one of the replicas that are `allowed`.
     pub(crate) fn start_another(
         self: &Arc<Self>,
         want: &Want,
-        tried: &[Arc<Replica>],
+        allowed: impl Fn(&Replica) -> bool,
     ) -> Option<Flight> {
-        let is_new = |replica: &Replica| tried.iter().all(|old| old.url != replica.url);
-        self.start_among(&mut self.state.lock(), Instant::now(), want, is_new)
+        self.start_among(&mut self.state.lock(), Instant::now(), want, allowed)
     }
 
     fn start_among(

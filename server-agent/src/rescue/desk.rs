@@ -68,6 +68,7 @@ impl Rescue {
         if !origin.call(&Rate { pact: sos.pact, allowance: 0.0, served: 0.0 }).await? {
             return Err(format!("{} did not ask for help", sos.origin));
         }
+        self.callers.keep(sos.origin.clone(), origin, Instant::now());
         let (alias, allowance) = self.decide(&front.agent, |control| {
             let allowance = control.on_sos(sos.pact, &sos.origin, sos.wanted).ok_or(NO_ROOM)?;
             let alias = self

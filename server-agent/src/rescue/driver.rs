@@ -1,6 +1,5 @@
 //! Each control interval: measures, lets the control decide, and sends what it decided.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,7 +7,6 @@ use fareway_shared::address::{BaseUrl, Scope};
 use fareway_shared::control::{Caller, Offer};
 use fareway_shared::proxy::{Destination, Server, Upstreams};
 use futures_util::future::join_all;
-use parking_lot::Mutex;
 use tokio::time::{MissedTickBehavior, sleep};
 use tracing::{debug, info, warn};
 
@@ -21,15 +19,12 @@ use crate::settings::Settings;
 
 /// How often an agent registers when nothing has changed.
 const REGISTRATION: Duration = Duration::from_secs(2);
-/// How long a caller is kept for its ticket, which saves a round trip on a crowded link.
-const CALLER_LIFE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Driver {
     agent: Arc<Agent>,
     rescue: Arc<Rescue>,
     upstreams: Upstreams,
     max_connections: usize,
-    callers: Mutex<HashMap<BaseUrl, (Instant, Caller)>>,
 }
 
 impl Driver {
@@ -47,7 +42,6 @@ impl Driver {
             rescue,
             upstreams: upstreams.clone(),
             max_connections: settings.max_connections,
-            callers: Mutex::default(),
         });
         tokio::spawn(driver.clone().control());
         tokio::spawn(driver.clone().register(settings.community.clone()));
@@ -122,9 +116,7 @@ impl Driver {
         let (Action::Sos { to, .. } | Action::Rate { to, .. } | Action::Shutdown { to, .. }) =
             &action;
         let (rescue, to) = (&self.rescue, to.clone());
-        // Cloned, since on a crowded link the last call may not have ended.
-        let kept = self.callers.lock().get(&to).map(|(_, caller)| caller.clone());
-        let mut caller = kept.unwrap_or_else(|| {
+        let mut caller = rescue.callers.get(&to).unwrap_or_else(|| {
             Caller::within(self.destination(&to), rescue.token.clone(), self.upstreams.clone())
         });
         let began = Instant::now();
@@ -150,11 +142,7 @@ impl Driver {
             },
             Action::Shutdown { pact, .. } => drop(caller.call(&Shutdown { pact }).await),
         }
-        let mut callers = self.callers.lock();
-        callers.retain(|_, (began, _)| began.elapsed() < CALLER_LIFE);
-        if callers.get(&to).is_none_or(|(other, _)| *other < began) {
-            callers.insert(to, (began, caller));
-        }
+        rescue.callers.keep(to, caller, began);
     }
 
     /// An origin is held to the address rule that it was admitted under. Any other member must

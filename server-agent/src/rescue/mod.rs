@@ -10,6 +10,7 @@ mod at_origin;
 mod at_rescuer;
 mod bucket;
 mod cache;
+mod callers;
 mod control;
 mod desk;
 mod dns;
@@ -40,6 +41,7 @@ pub(crate) use self::aliases::port_range;
 use self::aliases::{Aliases, Ports};
 pub(crate) use self::at_origin::{Exit, Treatment};
 use self::cache::Cache;
+use self::callers::Callers;
 use self::control::Control;
 pub(crate) use self::control::State;
 pub(crate) use self::dns::Key as DnsKey;
@@ -68,6 +70,7 @@ pub(crate) struct Rescue {
     interval: Duration,
     token: Token,
     gate: Gate,
+    callers: Callers,
     control: Mutex<Control>,
     /// Raised by a request that finds the link short and no rescuer.
     alarm: Notify,
@@ -120,6 +123,7 @@ impl Rescue {
             interval: settings.rescue_interval,
             gate: Gate::new(token.clone()),
             token,
+            callers: Callers::default(),
             control: Mutex::new(Control::new(cap)),
             alarm: Notify::new(),
             lobby: Lobby::new(cap),

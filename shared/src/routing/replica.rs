@@ -56,7 +56,7 @@ pub enum Failure {
     Silent,
     /// It answered with an error status.
     ErrorStatus,
-    /// It lacked a file that another replica had, or sent the request on. This never ejects.
+    /// It lacked a file that another replica had. This never ejects.
     Missing,
 }
 

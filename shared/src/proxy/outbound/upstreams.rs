@@ -36,7 +36,7 @@ pub struct Reply {
 #[derive(Clone)]
 pub struct Upstreams {
     connector: Arc<Connector>,
-    /// Never contended: only this worker's tasks use it.
+    /// Next to never contended: only this worker's requests, and control messages, use it.
     pool: Arc<Mutex<Pool>>,
 }
 

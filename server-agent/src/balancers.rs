@@ -18,15 +18,10 @@ pub(crate) const LOAD_METRICS: HeaderName = HeaderName::from_static("endpoint-lo
 /// and an estimate that some replicas have and others lack would distort them.
 const NOMINAL_CAPACITY: f64 = 1000.0;
 
-fn price(agent: &Agent) -> f64 {
-    let terms = agent.advert.terms();
-    terms.discount * terms.surcharge
-}
-
 /// Envoy takes the rate over the utilisation for a weight, which here comes to capacity over w.
 pub(crate) fn load_metrics(agent: &Agent) -> HeaderValue {
     let (rate, capacity) = (agent.meter.rates().requests.max(1.0), agent.options.load().capacity);
-    let utilisation = rate * price(agent) / capacity.unwrap_or(NOMINAL_CAPACITY);
+    let utilisation = rate * agent.advert.terms().price() / capacity.unwrap_or(NOMINAL_CAPACITY);
     fields::value(format!(
         "TEXT application_utilization={utilisation:.6}, rps_fractional={rate:.1}"
     ))
@@ -43,7 +38,10 @@ pub(crate) fn answer_checks(agent: Arc<Agent>, listener: Listener) -> io::Result
             };
             let line = match agent.unfit() {
                 Some(cause) => format!("down #{cause}\n"),
-                None => format!("up {:.0}%\n", (100.0 / price(&agent)).clamp(1.0, 25_600.0)),
+                None => format!(
+                    "up {:.0}%\n",
+                    (100.0 / agent.advert.terms().price()).clamp(1.0, 25_600.0)
+                ),
             };
             // A new socket's buffer always has room, so no client can hold this loop up.
             let _ = socket.write_all(line.as_bytes()).await;

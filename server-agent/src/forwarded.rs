@@ -23,6 +23,11 @@ pub(crate) fn is_claim(name: &HeaderName) -> bool {
     }
 }
 
+/// Whether the first hop is said to have been over TLS.
+pub(crate) fn is_https(headers: &HeaderMap) -> bool {
+    headers.get(PROTO).is_some_and(|scheme| scheme == "https")
+}
+
 /// Adds this hop. Claims still in `headers` are those of a trusted proxy, and are kept.
 pub(crate) fn add(headers: &mut HeaderMap, client: &Client) {
     let scheme = if client.is_tls() { "https" } else { "http" };

@@ -48,10 +48,20 @@ pub(crate) enum Sender {
     Rescuer,
 }
 
-/// A client agent's question: the date of its list, and whether rescuers could serve its site.
+/// A client agent's question: the date of its list, and the site that it is for.
 struct Asking {
     date: ListDate,
-    is_rescued: bool,
+    host: Option<HeaderValue>,
+}
+
+impl Asking {
+    fn read(headers: &HeaderMap) -> Option<Self> {
+        headers.contains_key(REPLICA_DATE).then(|| Self {
+            // A date that cannot be read still marks a client agent, which then gets the list.
+            date: ListDate::read(headers).unwrap_or_default(),
+            host: headers.get(HOST).cloned(),
+        })
+    }
 }
 
 /// One worker's handler.
@@ -85,7 +95,7 @@ impl Handler for Front {
                 Box::pin(rescue.serve_guest(&self, guest, request, &client)).await.into()
             }
             None => {
-                let asking = self.asking(request.headers());
+                let asking = Asking::read(request.headers());
                 let served = self.serve(request, &client, sender).await;
                 let mut served =
                     served.unwrap_or_else(|error| error.into_response(Self::NAME).into());
@@ -104,14 +114,6 @@ impl Handler for Front {
 impl Front {
     pub(crate) fn new(agent: Arc<Agent>, connector: Connector) -> Self {
         Self { agent, upstreams: Upstreams::new(connector) }
-    }
-
-    fn asking(&self, headers: &HeaderMap) -> Option<Asking> {
-        headers.contains_key(REPLICA_DATE).then(|| Asking {
-            // A date that cannot be read still marks a client agent, which then gets the list.
-            date: ListDate::read(headers).unwrap_or_default(),
-            is_rescued: self.agent.rescue.as_ref().is_some_and(|rescue| rescue.is_rescued(headers)),
-        })
     }
 
     fn sender<B>(&self, request: &mut Request<B>, client: &Client) -> Sender {
@@ -237,8 +239,11 @@ impl Front {
         if let Some(metrics) = &*agent.load_metrics.load() {
             headers.insert(LOAD_METRICS, HeaderValue::clone(metrics));
         }
-        let Some(Asking { date, is_rescued }) = asking else { return };
-        agent.advert.write(headers, date, is_rescued);
+        let Some(Asking { date, host }) = asking else { return };
+        agent.advert.write(headers, date, || {
+            let host = host.as_ref().and_then(|host| host.to_str().ok());
+            agent.rescue.as_ref().zip(host).is_some_and(|(rescue, host)| rescue.is_rescued(host))
+        });
         if agent.peers.on_client_agent(client) {
             // It believes that it is talking to a peer, and its next connection will be.
             headers.remove(fields::REPLICA_DISCOUNT);

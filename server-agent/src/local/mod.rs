@@ -11,6 +11,7 @@ use http::Response;
 use http::header::HOST;
 
 pub(crate) use self::versions::Choice;
+use crate::forwarded;
 use crate::front::{Front, Sender, Served};
 use crate::vfs::path;
 
@@ -83,8 +84,7 @@ impl Local<'_> {
 
     /// Whether the client speaks TLS, to this agent or to a trusted proxy before it.
     pub(crate) fn is_over_tls(&self) -> bool {
-        let scheme = self.exchange.head.headers.get("x-forwarded-proto");
-        self.client.is_tls() || scheme.is_some_and(|scheme| scheme == "https")
+        self.client.is_tls() || forwarded::is_https(&self.exchange.head.headers)
     }
 
     /// The address of `prefix` as the client knows it.

@@ -17,6 +17,11 @@ const SLICE: f64 = 0.05;
 /// How much further into debt urgent responses may take the link.
 const URGENT_CREDIT: Duration = Duration::from_secs(3);
 
+/// The bytes in one slice of a body that is paced at `rate` bytes a second.
+pub(crate) fn slice_at(rate: f64) -> usize {
+    ((rate * SLICE) as usize).max(1024)
+}
+
 pub(crate) struct Link {
     /// Bytes a second.
     pub(crate) cap: f64,
@@ -71,10 +76,6 @@ impl Link {
 
     pub(crate) fn on_size(&mut self, bytes: u64) {
         self.usual_size += (bytes.min(UNPACED_BYTES) as f64 - self.usual_size) / 8.0;
-    }
-
-    pub(crate) fn slice(&self) -> usize {
-        ((self.cap * SLICE) as usize).max(1024)
     }
 
     fn wait(&mut self, now: Instant) -> Duration {

@@ -12,7 +12,7 @@ use hyper::body::{Frame, SizeHint};
 use tokio::time::{Sleep, sleep};
 
 use super::Visit;
-use super::link::UNPACED_BYTES;
+use super::link::{UNPACED_BYTES, slice_at};
 use crate::agent::Agent;
 use crate::front::Served;
 
@@ -61,7 +61,8 @@ impl Metered {
         if self.turn.is_none() {
             let mut link = link.lock();
             let unpaced = UNPACED_BYTES.saturating_sub(self.sent) as usize;
-            let length = self.held.len().min(if unpaced > 0 { unpaced } else { link.slice() });
+            let length =
+                self.held.len().min(if unpaced > 0 { unpaced } else { slice_at(link.cap) });
             let wait = link.charge(Instant::now(), length as f64);
             if unpaced > 0 || wait.is_zero() {
                 return Poll::Ready(length);

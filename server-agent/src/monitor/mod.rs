@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 pub(crate) use cpu::Cpu;
 pub(crate) use gauge::{Figures, Gauge};
 pub(crate) use host::{Host, Visit};
-pub(crate) use link::{Link, UNPACED_BYTES};
+pub(crate) use link::{Link, UNPACED_BYTES, slice_at};
 pub(crate) use meter::{Event, Meter};
 pub(crate) use metered::Metered;
 pub(crate) use queue::Queue;

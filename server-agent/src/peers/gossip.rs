@@ -177,7 +177,7 @@ impl Gossip {
             serving: agent.can_serve(),
             load: agent.peers.mix.load(agent),
             capacity: agent.capacity(),
-            discount: terms.discount * terms.surcharge,
+            discount: terms.price(),
             packets: agent.peers.packet_address.get().copied(),
         };
         let agents = if wants_answer {

@@ -35,6 +35,11 @@ pub(crate) struct Terms {
 }
 
 impl Terms {
+    /// The w that is advertised.
+    pub(crate) fn price(&self) -> f64 {
+        self.discount * self.surcharge
+    }
+
     pub(crate) fn has_readers(&self) -> bool {
         self.document_read.is_some_and(|at| at.elapsed() < READERS_STAY)
     }
@@ -112,11 +117,16 @@ impl Advert {
 
     /// Adds the fields for a client agent whose list is of `their_date`. Rescuers fetch the
     /// pages of one site only, and must not be listed for any other.
-    pub(crate) fn write(&self, headers: &mut HeaderMap, their_date: ListDate, is_rescued: bool) {
+    pub(crate) fn write(
+        &self,
+        headers: &mut HeaderMap,
+        their_date: ListDate,
+        is_rescued: impl FnOnce() -> bool,
+    ) {
         let fields = self.fields.load();
         headers.insert(REPLICA_DATE, fields.date.clone());
         if fields.list.date > their_date {
-            headers.extend(fields.members[usize::from(!is_rescued)].clone());
+            headers.extend(fields.members[usize::from(!is_rescued())].clone());
         }
         headers.insert(REPLICA_DISCOUNT, fields.discount.clone());
     }
@@ -130,7 +140,7 @@ impl Advert {
         self.terms.lock().document_read = Some(Instant::now());
         let (terms, list) = (self.terms(), self.fields.load().list.clone());
         let priced = |listed: &Listed| {
-            let ours = (Some(&listed.url) == own).then_some(terms.discount * terms.surcharge);
+            let ours = (Some(&listed.url) == own).then_some(terms.price());
             Priced {
                 listed: listed.clone(),
                 discount: ours
@@ -162,7 +172,7 @@ impl Fields {
                 let members = [list.fields(), bare.fields()];
                 (Arc::new(list), Arc::new(members))
             });
-        let discount = fields::write_discount(terms.discount * terms.surcharge);
+        let discount = fields::write_discount(terms.price());
         Self { terms: terms.clone(), date: list.date.field(), list, members, discount }
     }
 }

@@ -63,49 +63,54 @@ impl Rescue {
 
     /// Decides a request's lot, after a wait if help is about to come.
     pub(crate) async fn treat(&self, agent: &Agent, exchange: &Exchange, exit: Exit) -> Treatment {
-        let (headers, target) = (&exchange.head.headers, exchange.target());
-        let may_leave = || {
-            exit != Exit::None
-                && is_public(exchange)
-                && self.is_rescued(headers)
-                && self.redirector.lock().shareable_size(target).is_some()
-        };
+        let (host, target) = (host(&exchange.head.headers), exchange.target());
+        let may_leave = || exit != Exit::None && is_public(exchange) && self.is_rescued(host);
         let has_help = {
             let mut redirector = self.redirector.lock();
-            redirector.vote(host(headers));
+            redirector.vote(host);
             redirector.has_help()
         };
-        let mut has_waited = false;
-        if !has_help {
-            let is_short = agent.is_link_short(Instant::now());
-            if is_short {
-                self.alarm.notify_one();
-            }
-            if let Some(wait) = self.lobby.enter(is_short).filter(|_| may_leave()) {
-                agent.meter.count(Event::Queued);
-                // Spending the origin's share leaves the link to the rescuer's first fetches.
-                self.redirector.lock().on_kept(Instant::now(), target);
-                Box::pin(wait).await;
-                has_waited = true;
-            }
-        }
-        let now = Instant::now();
-        let is_pressed = self.redirector.lock().is_pressed(now, rand::random());
+        let has_waited = !has_help && self.wait_for_help(agent, target, may_leave).await;
+        let (now, mut redirector) = (Instant::now(), self.redirector.lock());
+        let is_pressed = redirector.is_pressed(now, rand::random());
         let may_refuse = exit == Exit::Retry || exit == Exit::List && has_waited;
         if is_pressed
             && (exit == Exit::Redirect || may_refuse)
             && may_leave()
-            && let Some(url) = self.redirector.lock().redirect(now, target)
+            && let Some(url) = redirector.redirect(now, target)
         {
             return if may_refuse { Treatment::TurnAway } else { Treatment::Redirect(url) };
         }
-        self.redirector.lock().on_kept(now, target);
+        redirector.on_kept(now, target);
         if is_pressed { Treatment::Overdrawn } else { Treatment::Serve }
     }
 
+    /// Raises the alarm if the link is short. Returns whether the request has waited for the call.
+    async fn wait_for_help(
+        &self,
+        agent: &Agent,
+        target: &str,
+        may_leave: impl Fn() -> bool,
+    ) -> bool {
+        let is_short = agent.is_link_short(Instant::now());
+        if is_short {
+            self.alarm.notify_one();
+        }
+        let could_be_helped =
+            || may_leave() && self.redirector.lock().shareable_size(target).is_some();
+        let Some(wait) = self.lobby.enter(is_short).filter(|_| could_be_helped()) else {
+            return false;
+        };
+        agent.meter.count(Event::Queued);
+        // Spending the origin's share leaves the link to the rescuer's first fetches.
+        self.redirector.lock().on_kept(Instant::now(), target);
+        Box::pin(wait).await;
+        true
+    }
+
     /// A backend may have other sites, whose pages the rescuers do not fetch.
-    pub(crate) fn is_rescued(&self, headers: &HeaderMap) -> bool {
-        Origin::parse(host(headers), false).is_ok_and(|asked| {
+    pub(crate) fn is_rescued(&self, host: &str) -> bool {
+        Origin::parse(host, false).is_ok_and(|asked| {
             asked.authority() == **self.site.load()
                 || self.stated_site.is_some() && asked == *self.own.origin()
         })

@@ -7,12 +7,11 @@ use std::time::{Duration, Instant};
 
 use super::bucket::Bucket;
 use super::messages::Pact;
+use crate::monitor::slice_at;
 
 /// Seconds of the limit that can be saved up. A second that spends them too must stay under the
 /// level at which a rescuer shuts down.
 const DEPTH: f64 = 0.2;
-/// Seconds of the limit in each paced slice.
-const SLICE: f64 = 0.05;
 /// No request is taken while a slice has to wait this long.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 /// How many times slower downloads go while the rescuer's own site needs the link.
@@ -59,8 +58,7 @@ impl Lease {
         bytes: usize,
         must_give_way: bool,
     ) -> (usize, Duration) {
-        let (length, wait) =
-            (bytes.min(((self.all.rate * SLICE) as usize).max(1024)), self.all.wait(now));
+        let (length, wait) = (bytes.min(slice_at(self.all.rate)), self.all.wait(now));
         self.served += length as f64;
         self.all.spend(now, length as f64 * if must_give_way { GIVING_WAY } else { 1.0 });
         (length, wait)

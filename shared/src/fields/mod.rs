@@ -13,7 +13,7 @@ pub use load::LoadHint;
 
 /// The date of a replica list: the client's in a request, the site's in a response.
 pub const REPLICA_DATE: HeaderName = HeaderName::from_static("replica-date");
-/// Sent by a client with no list, which would rather have the list and ask again than queue.
+/// Sent by a client with no list, or with a rescuer, which would rather ask again than queue.
 pub const REPLICA_RETRY: HeaderName = HeaderName::from_static("replica-retry");
 /// The replica list.
 pub const REPLICA_ADDRESSES: HeaderName = HeaderName::from_static("replica-addresses");

@@ -72,6 +72,12 @@ impl Price {
         }
     }
 
+    /// Brings the price within `factor` of `discount`, either way.
+    pub fn keep_near(&mut self, discount: f64, factor: f64) {
+        let (centre, reach) = (Self::new(discount).log, factor.ln());
+        self.log = self.log.min(centre + reach).max(centre - reach);
+    }
+
     /// Moves the price toward 1, keeping the fraction `kept` of its logarithm.
     pub fn ease(&mut self, kept: f64) {
         self.log = if self.log.abs() < 1e-3 { 0.0 } else { self.log * kept };

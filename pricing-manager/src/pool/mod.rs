@@ -129,10 +129,10 @@ impl Pool {
     ) -> Assignment {
         let member = self.members.get(&report.url);
         let aim = |target: f64| {
-            let site_load = self.members.values().map(|member| member.rate).sum();
+            let site_load: f64 = self.members.values().map(|member| member.rate).sum();
             let (in_bytes, theta, interval) =
                 (goals.in_bytes, goals.theta, goals.interval.as_secs_f64());
-            Aim { load: target * site_load, site_load, in_bytes, theta, interval }
+            Aim { load: target * site_load, in_bytes, theta, interval }
         };
         let advertised = |listed: &Listed| {
             self.members

@@ -1,6 +1,7 @@
 //! The price while no manager answers.
 //!
-//! The last target holds only while the site's load is what it was, so the agent steers by it for
+//! An agent alone cannot tell a change in its share from a change in the site's load. So it steers
+//! in a way that moves all prices alike when the site's load changes, within a short reach and for
 //! a bounded time, and then lets its price ease back to 1.
 
 use std::time::Duration;
@@ -12,9 +13,16 @@ use fareway_shared::pricing::Price;
 const EASING_TIME: f64 = 10.0;
 /// Fewer requests than this say too little to steer by.
 const ENOUGH_REQUESTS: u64 = 10;
+/// Steering stays within this factor of the manager's last price. A lasting change in the site's
+/// load takes every price to that edge, where their ratios are the manager's again.
+const REACH: f64 = 2.0;
+/// The error for a load of twice the target, which is what the manager reckons in an even pool.
+const FULL_ERROR: f64 = 1.0 / 3.0;
 
 pub(super) struct Orphan {
     price: Price,
+    /// The last factor that the manager gave.
+    given: f64,
     aim: Option<Aim>,
     /// Seconds of steering that remain.
     grace: f64,
@@ -26,6 +34,7 @@ impl Orphan {
     pub(super) fn new(discount: f64, aim: Option<Aim>, grace: Duration) -> Self {
         Self {
             price: Price::new(discount),
+            given: discount,
             aim,
             grace: grace.as_secs_f64(),
             seen: Default::default(),
@@ -37,51 +46,89 @@ impl Orphan {
         self.grace -= report.seconds;
         match self.aim {
             _ if self.grace < 0.0 => self.price.ease((-report.seconds / EASING_TIME).exp()),
-            Some(aim) if aim.site_load > 0.0 => {
-                let (seconds, load, requests) = &mut self.seen;
-                *seconds += report.seconds;
-                *load += report.routed.amount(aim.in_bytes) + report.plain.amount(aim.in_bytes);
-                *requests += report.routed.requests;
-                if *seconds >= aim.interval && *requests >= ENOUGH_REQUESTS {
-                    let share = *load / *seconds / aim.site_load;
-                    let noise = share / (*requests as f64).sqrt();
-                    self.price.step(share - aim.load / aim.site_load, noise, aim.theta);
-                    self.seen = Default::default();
-                } else if *requests == 0 {
-                    // A lull says nothing about the price.
-                    self.seen = Default::default();
-                }
-            }
+            Some(aim) if aim.load > 0.0 => self.steer(aim, report),
             _ => {}
         }
         self.price.discount()
+    }
+
+    fn steer(&mut self, aim: Aim, report: &Report) {
+        let (seconds, load, requests) = &mut self.seen;
+        *seconds += report.seconds;
+        *load += report.routed.amount(aim.in_bytes) + report.plain.amount(aim.in_bytes);
+        *requests += report.routed.requests;
+        if *seconds >= aim.interval && *requests >= ENOUGH_REQUESTS {
+            let of_target = (*load / *seconds / aim.load).min(2.0);
+            let noise = of_target / (*requests as f64).sqrt();
+            self.price.step(FULL_ERROR * (of_target - 1.0), FULL_ERROR * noise, aim.theta);
+            self.price.keep_near(self.given, REACH);
+            self.seen = Default::default();
+        } else if *requests == 0 {
+            // A lull says nothing about the price.
+            self.seen = Default::default();
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
     use fareway_shared::control::Load;
+    use fareway_shared::routing::Rule;
 
     use super::*;
 
+    const TARGETS: [f64; 3] = [0.2, 0.3, 0.5];
+    const DELAYS: [f64; 3] = [5.0, 20.0, 80.0];
+
+    fn orphan(discount: f64, load: f64) -> Orphan {
+        let aim = Aim { load, in_bytes: false, theta: 0.5, interval: 1.0 };
+        Orphan::new(discount, Some(aim), Duration::from_secs(20))
+    }
+
+    fn second_with(requests: u64) -> Report {
+        let new = Report::new("s".into(), "http://a".parse().unwrap());
+        Report { seconds: 1.0, routed: Load { requests, bytes: 0 }, ..new }
+    }
+
+    /// The worst error in a share, second by second, in a pool that was on target at 600 requests
+    /// a second and now meets `rate` and `delays`.
+    fn errors(rate: f64, delays: [f64; 3]) -> Vec<f64> {
+        let rule = Rule::default();
+        let mut prices = [0, 1, 2].map(|i| 20.0 / DELAYS[i] / TARGETS[i].powf(1.0 / rule.k));
+        let mut pool = [0, 1, 2].map(|i| orphan(prices[i], 600.0 * TARGETS[i]));
+        let second = |_| {
+            let shares = rule.probabilities(&[0, 1, 2].map(|i| Some((prices[i] * delays[i]).ln())));
+            prices = [0, 1, 2].map(|i| pool[i].on_report(&second_with((rate * shares[i]) as u64)));
+            (0..3).map(|i| (shares[i] - TARGETS[i]).abs()).fold(0.0, f64::max)
+        };
+        (0..20).map(second).collect()
+    }
+
     #[test]
     fn it_steers_for_a_while_and_then_eases_to_one() {
-        let aim = Aim { load: 30.0, site_load: 100.0, in_bytes: false, theta: 0.5, interval: 1.0 };
-        let mut orphan = Orphan::new(2.0, Some(aim), Duration::from_secs(20));
+        let mut orphan = orphan(2.0, 30.0);
         let mut run = |seconds, requests| {
-            let routed = Load { requests, bytes: 0 };
-            let report = Report {
-                seconds: 1.0,
-                routed,
-                ..Report::new("s".into(), "http://a".parse().unwrap())
-            };
-            (0..seconds).map(|_| orphan.on_report(&report)).last().unwrap()
+            (0..seconds).map(|_| orphan.on_report(&second_with(requests))).last().unwrap()
         };
         assert_eq!(run(5, 30), 2.0);
         assert_eq!(run(5, 0), 2.0);
         let steered = run(10, 50);
-        assert!(steered > 3.0);
+        assert!((steered - 2.0 * REACH).abs() < 1e-9);
         assert!(run(1, 50) > 0.85 * steered, "easing starts with no jump");
         assert_eq!(run(100, 50), 1.0);
+    }
+
+    #[test]
+    fn shares_hold_when_the_load_of_the_whole_site_changes() {
+        for rate in [100.0, 300.0, 540.0, 700.0, 1200.0, 6000.0] {
+            let errors = errors(rate, DELAYS);
+            assert!(errors.iter().all(|&error| error < 0.03), "{rate} a second: {errors:.3?}");
+        }
+    }
+
+    #[test]
+    fn a_replica_that_slows_wins_its_share_back() {
+        let errors = errors(600.0, [5.0, 20.0, 120.0]);
+        assert!(errors[0] > 0.3 && errors[10..].iter().all(|&error| error < 0.02), "{errors:.3?}");
     }
 }

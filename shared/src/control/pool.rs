@@ -116,8 +116,6 @@ pub struct Assignment {
 pub struct Aim {
     /// Its target load, a second.
     pub load: f64,
-    /// The whole site's load, a second.
-    pub site_load: f64,
     /// Whether loads are bytes, not requests.
     pub in_bytes: bool,
     /// The iteration's rate.

@@ -101,6 +101,7 @@ fn prices() {
         ("1,000,000 requests/s, 1,000 clients", Market { rate: 1e6, clients: 1000, ..usual }),
         ("prices 1 interval late", Market { lag: 1, ..usual }),
         ("prices 4 intervals late", Market { lag: 4, ..usual }),
+        ("delays that wander by 10 ms", Market { congestion: 0.01, ..usual }),
         ("θ = 0.25", Market { theta: 0.25, ..usual }),
         ("θ = 0.5", usual),
         ("θ = 1", Market { theta: 1.0, ..usual }),

@@ -14,6 +14,8 @@ pub const TARGETS: [f64; 3] = [0.2, 0.3, 0.5];
 /// Beyond this many requests in an interval, each routed one stands for several. That leaves the
 /// shares noisier than they would be.
 const MOST_ROUTED: f64 = 20_000.0;
+/// The most that congestion moves in an interval, as a part of its range.
+const WANDER: f64 = 0.2;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Market {
@@ -24,11 +26,14 @@ pub struct Market {
     pub clients: usize,
     /// Intervals by which a price reaches the replica's agent late.
     pub lag: usize,
+    /// The most seconds that a congested path adds to every answer. What it adds wanders.
+    pub congestion: f64,
 }
 
 impl Default for Market {
     fn default() -> Self {
-        Self { k: Rule::default().k, theta: 0.5, rate: 1000.0, clients: 5, lag: 0 }
+        let k = Rule::default().k;
+        Self { k, theta: 0.5, rate: 1000.0, clients: 5, lag: 0, congestion: 0.0 }
     }
 }
 
@@ -69,14 +74,18 @@ impl Market {
         let mut accounts = TARGETS.map(|goal| Account { goal, ..Account::default() });
         let mut published = VecDeque::from(vec![[1.0; 3]; self.lag + 1]);
         let routed = self.rate.min(MOST_ROUTED);
+        // A generator of its own, so that every tuning meets the same congestion.
+        let (mut path, mut added) = (SmallRng::seed_from_u64(!seed), 0.0);
         let mut history = Vec::new();
         for _ in 0..intervals {
             let prices = published.pop_front().unwrap();
+            added += self.congestion * path.random_range(-WANDER..WANDER);
+            added = added.clamp(0.0, self.congestion);
             for _ in 0..routed as usize {
                 now += Duration::from_secs_f64(1.0 / routed);
                 let router = &mut clients[rng.random_range(0..self.clients)];
                 let (attempt, &replica) = router.start(now, &mut rng).unwrap();
-                let seconds = Some(DELAYS[replica] * rng.random_range(0.8..1.2));
+                let seconds = Some((DELAYS[replica] + added) * rng.random_range(0.8..1.2));
                 router.finish(
                     &attempt,
                     now,

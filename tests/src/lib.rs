@@ -11,6 +11,7 @@ pub mod load;
 pub mod network;
 mod nginx;
 mod origin;
+mod priced;
 mod process;
 pub mod raw;
 pub mod rivals;
@@ -25,6 +26,7 @@ pub use cluster::{Port, Replica, client_agent, fixed_pool, manager, mirrors, ser
 pub use etcd::Etcd;
 pub use nginx::Nginx;
 pub use origin::{Origin, Seen, Service, page};
+pub use priced::PricedSite;
 pub use process::{Process, Program, command, run};
 pub use tls::Authority;
 

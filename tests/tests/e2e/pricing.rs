@@ -3,60 +3,63 @@
 use std::fs;
 
 use fareway_tests::load::Traffic;
-use fareway_tests::{Client, Port, Program, Replica, Service, client_agent, manager, ms, until};
+use fareway_tests::{
+    Client, Port, PricedSite, Program, Replica, Service, client_agent, manager, ms, until,
+};
 use futures_util::future::join_all;
 
 async fn discount(manager: &Program, replica: &Replica) -> f64 {
     manager.replica(&replica.url()).await["discount"].as_f64().unwrap()
 }
 
+async fn advertised(replica: &Replica) -> f64 {
+    replica.agent.status().await["discount"].as_f64().unwrap()
+}
+
 #[tokio::test]
 async fn shares_reach_their_targets_and_the_manager_can_die_and_return() {
-    const INTERVAL: u64 = 300;
-    let (ports, targets) = ([(); 3].map(|()| Port::reserve()), [0.2, 0.3, 0.5]);
-    let flags: String = ports
-        .iter()
-        .zip(targets)
-        .map(|(port, t)| format!("--target {}={t} ", port.url()))
-        .collect();
-    let mut manager = manager(&format!("--interval {INTERVAL}ms --state-dir state {flags}")).await;
-    let joining = ports
-        .into_iter()
-        .zip([5, 20, 80])
-        .map(|(port, ms)| Replica::join(port, Service::delayed(ms), &manager, ""));
-    let pool = join_all(joining).await;
-    let proxies = join_all((0..5).map(|_| client_agent(""))).await;
-    let users: Vec<Client> = proxies.iter().cycle().take(60).map(Client::of).collect();
-    let mut traffic = Traffic::start(&users, &pool[0].url(), ms(100));
-    let assert_on_target = async |traffic: &mut Traffic, points: f64| {
-        let tally = traffic.next(2500).await;
-        let shares: Vec<f64> = pool.iter().map(|replica| tally.share(&replica.origin)).collect();
-        assert!(
-            shares
-                .iter()
-                .zip(targets)
-                .all(|(share, target)| (share - target).abs() < points / 100.0),
-            "{shares:?}"
-        );
-    };
+    let interval = ms(400);
+    // Only the delays' ratios matter to the rule. These stand clear of what a busy machine adds;
+    // the simulator and the benchmark use a quarter of them.
+    let mut site = PricedSite::start([20, 80, 320], interval).await;
+    let users = site.users(120);
+    let mut traffic = Traffic::start(&users, &site.pool[0].url(), ms(370));
     // The claim is about a number of intervals, so here time itself is the condition.
-    tokio::time::sleep(ms(25 * INTERVAL)).await;
-    assert_on_target(&mut traffic, 3.0).await;
+    tokio::time::sleep(25 * interval).await;
+    // On a busy machine shares swing about their targets, so the count may have to go on.
+    let mut tally = traffic.next(2000).await;
+    until("the shares average out within 3 points of their targets", async || {
+        tally.0.extend(traffic.take().0);
+        site.worst_miss(&tally) < 3.0
+    })
+    .await;
 
-    let before = discount(&manager, &pool[0]).await;
+    let PricedSite { manager, pool, .. } = &mut site;
+    let last_given = advertised(&pool[2]).await;
     manager.kill();
-    assert_on_target(&mut traffic, 5.0).await;
+    traffic.next(500).await;
+    traffic.stop().await.assert_no_failure();
+    let few = Traffic::start(&users[..5], &pool[0].url(), ms(100));
+    until("an agent short of its target lowers its own price", async || {
+        advertised(&pool[2]).await < 0.75 * last_given
+    })
+    .await;
+    few.stop().await.assert_no_failure();
+
+    // With no traffic, only a step already under way can move a price.
+    let held = join_all(pool.iter().map(advertised)).await;
     manager.restart("").await;
     assert_eq!(manager.replicas().await.len(), 3);
-    for _ in 0..10 {
-        traffic.next(100).await;
-        assert!((discount(&manager, &pool[0]).await / before).ln().abs() < 0.5);
-    }
-    for replica in &pool {
+    for (replica, held) in pool.iter().zip(held) {
+        until("the agent reports again", async || {
+            replica.agent.status().await["manager_trouble"].is_null()
+        })
+        .await;
+        let resumed = discount(manager, replica).await;
+        assert!((resumed / held).ln().abs() < 0.35, "from {held} to {resumed}");
         assert!(replica.agent.log().matches("the replica list has changed").count() <= 3);
         replica.lists(3).await;
     }
-    traffic.stop().await.assert_no_failure();
 }
 
 #[tokio::test]

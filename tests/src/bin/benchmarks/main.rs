@@ -13,6 +13,7 @@ mod peers;
 mod report;
 #[cfg(target_os = "linux")]
 mod rescue;
+mod shares;
 mod throttle;
 mod tunnels;
 mod wrk;
@@ -35,6 +36,7 @@ async fn main() {
         ("memory", memory::run().boxed_local()),
         ("throttle", throttle::run().boxed_local()),
         ("capacity", capacity::run().boxed_local()),
+        ("shares", shares::run().boxed_local()),
         ("manager", manager::run().boxed_local()),
         #[cfg(target_os = "linux")]
         ("peers", peers::run().boxed_local()),

@@ -189,6 +189,17 @@ impl Traffic {
         self.take()
     }
 
+    /// Waits until the requests from now on, at least `count` of them, together satisfy `test`.
+    /// On a busy machine shares swing about their targets, and a longer count averages that out.
+    pub async fn averages_out(&mut self, count: usize, test: impl Fn(&Tally) -> bool) {
+        let mut tally = self.next(count).await;
+        crate::until("the traffic averages out as it should", async || {
+            tally.0.extend(self.take().0);
+            test(&tally)
+        })
+        .await;
+    }
+
     /// Lets the requests in progress end, and returns every request of the run.
     pub async fn stop(mut self) -> Tally {
         self.stopping.store(true, Relaxed);

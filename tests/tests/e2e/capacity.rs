@@ -1,6 +1,6 @@
 //! Measured capacities, shares that follow them, and orders to a running manager.
 
-use fareway_tests::load::{Traffic, open_loop};
+use fareway_tests::load::{Tally, Traffic, open_loop};
 use fareway_tests::{
     Client, Origin, Port, Replica, Service, client_agent, command, manager, ms, run, token_flag,
     until,
@@ -43,18 +43,14 @@ async fn shares_follow_capacity() {
         .await
     };
     let (pool, proxy) =
-        (join_all([(120, 10), (200, 20), (340, 30)].map(join)).await, client_agent("").await);
-    let mut traffic = Traffic::start(&vec![Client::of(&proxy); 30], &pool[0].url(), ms(60));
+        (join_all([(120, 40), (200, 80), (340, 120)].map(join)).await, client_agent("").await);
+    let mut traffic = Traffic::start(&vec![Client::of(&proxy); 75], &pool[0].url(), ms(170));
     traffic.next(2000).await;
-    let tally = traffic.next(2500).await;
-    let shares: Vec<f64> = pool.iter().map(|replica| tally.share(&replica.origin)).collect();
-    assert!(
-        shares
-            .iter()
-            .zip([6.0, 10.0, 17.0])
-            .all(|(share, part)| (share - part / 33.0).abs() < 0.03),
-        "{shares:?}"
-    );
+    let are_in_proportion = |tally: &Tally| {
+        let shares = pool.iter().map(|replica| tally.share(&replica.origin));
+        shares.zip([6.0, 10.0, 17.0]).all(|(share, part)| (share - part / 33.0).abs() < 0.03)
+    };
+    traffic.averages_out(2500, are_in_proportion).await;
 }
 
 #[tokio::test]

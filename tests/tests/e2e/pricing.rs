@@ -26,13 +26,7 @@ async fn shares_reach_their_targets_and_the_manager_can_die_and_return() {
     let mut traffic = Traffic::start(&users, &site.pool[0].url(), ms(370));
     // The claim is about a number of intervals, so here time itself is the condition.
     tokio::time::sleep(25 * interval).await;
-    // On a busy machine shares swing about their targets, so the count may have to go on.
-    let mut tally = traffic.next(2000).await;
-    until("the shares average out within 3 points of their targets", async || {
-        tally.0.extend(traffic.take().0);
-        site.worst_miss(&tally) < 3.0
-    })
-    .await;
+    traffic.averages_out(2000, |tally| site.worst_miss(tally) < 3.0).await;
 
     let PricedSite { manager, pool, .. } = &mut site;
     let last_given = advertised(&pool[2]).await;

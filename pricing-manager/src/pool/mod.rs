@@ -166,30 +166,40 @@ impl Pool {
         let (balance, shares) = self.shares(goals);
         let plain_follows =
             self.members.values().any(|m| m.report.as_ref().is_some_and(|r| r.plain_follows));
-        let mut heard: Vec<&mut Member> = Vec::new();
         for (index, member) in self.members.values_mut().enumerate() {
             member.target = shares.get(index).copied();
             if plain_follows {
                 member.count.routed += std::mem::take(&mut member.count.plain);
             }
-            heard.extend((member.count.seconds > 0.0).then_some(member));
         }
+        let (heard, late): (Vec<&mut Member>, Vec<_>) =
+            self.members.values_mut().partition(|member| member.count.seconds > 0.0);
         let mut accounts: Vec<Account> =
             heard.iter().map(|member| account(member, goals)).collect();
         let site_load: f64 = accounts.iter().map(|account| account.routed + account.plain).sum();
         let requests = heard
             .iter()
             .fold(0, |sum: u64, member| sum.saturating_add(member.count.routed.requests));
-        let enough = pricing::is_enough(requests, heard.len());
+        // A price known only from the store may be far from the one that its agent has reached.
+        let enough = pricing::is_enough(requests, heard.len())
+            && late.iter().all(|member| member.report.is_some());
         match balance {
             Balance::Ceiling => pricing::under_ceiling(&mut accounts, goals.theta),
-            _ if enough => pricing::toward_shares(&mut accounts, requests, goals.theta),
+            _ if enough => {
+                // With no load and no goal, these count only toward the mean of the prices.
+                accounts
+                    .extend(late.iter().map(|m| Account { price: m.price, ..Account::default() }));
+                pricing::toward_shares(&mut accounts, requests, goals.theta);
+            }
             _ => {}
         }
         let longest = heard.iter().map(|member| member.count.seconds).fold(0.0, f64::max);
         let spent = enough
             || balance == Balance::Ceiling
             || longest > MOST_INTERVALS * goals.interval.as_secs_f64();
+        for (member, account) in late.into_iter().zip(&accounts[heard.len()..]) {
+            member.price = account.price;
+        }
         for (member, account) in heard.into_iter().zip(accounts) {
             member.price = account.price;
             member.rate = account.routed + account.plain;

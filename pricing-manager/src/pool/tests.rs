@@ -85,3 +85,38 @@ fn prices_follow_the_chosen_unit_and_hold_still_on_few_requests() {
     assert!((price_of_a(true, 1000) - (-0.5f64 * 0.25).exp()).abs() < 1e-3);
     assert_eq!(price_of_a(false, 1), 1.0);
 }
+
+fn busy(host: &str, discount: f64) -> Report {
+    let routed = Load { requests: 1000, bytes: 0 };
+    Report { seconds: 0.25, routed, discount, list_date: NOW, ..report(host) }
+}
+
+#[track_caller]
+fn assert_prices(pool: &Pool, expected: &[f64]) {
+    let prices: Vec<f64> = pool.members.values().map(|member| member.price.discount()).collect();
+    assert!(prices.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-9), "{prices:?}");
+}
+
+#[test]
+fn a_late_report_moves_no_price() {
+    let reports = [busy("a", 4.0), busy("b", 1.0), busy("c", 0.25)];
+    let mut pool = Pool::default();
+    for heard in [3, 2, 3, 1, 3] {
+        run(&mut pool, 1, &reports[..heard]);
+        pool.step(&goals());
+        assert_prices(&pool, &[4.0, 1.0, 0.25]);
+    }
+}
+
+#[test]
+fn stored_prices_are_not_mixed_with_those_that_agents_reached_alone() {
+    let stored = [("a", 2.0), ("b", 0.5)].map(|(host, w)| (report(host).url, Member::new(w)));
+    let list = ReplicaList { date: NOW, ..ReplicaList::default() };
+    let (mut pool, reports) =
+        (Pool::restored(list, stored.into()), [busy("a", 4.0), busy("b", 1.0)]);
+    for (heard, expected) in [(1, [4.0, 0.5]), (2, [2.0, 0.5])] {
+        run(&mut pool, 1, &reports[..heard]);
+        pool.step(&goals());
+        assert_prices(&pool, &expected);
+    }
+}

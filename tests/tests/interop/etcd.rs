@@ -49,10 +49,11 @@ async fn pricing_outlives_the_leader_a_member_and_the_quorum() {
     let first = leader(&managers).await;
     let others: String = managers[1..].iter().map(|m| format!("--manager {} ", m.url())).collect();
     let join = |ms| Replica::join(Port::reserve(), Service::delayed(ms), &managers[0], &others);
-    let pool = join_all([5, 30].map(join)).await;
+    // Long enough to stand clear of what a busy machine adds.
+    let pool = join_all([30, 180].map(join)).await;
     pool[0].lists(2).await;
     let proxy = client_agent("").await;
-    let mut traffic = Traffic::start(&vec![Client::of(&proxy); 12], &pool[0].url(), ms(40));
+    let mut traffic = Traffic::start(&vec![Client::of(&proxy); 66], &pool[0].url(), ms(220));
 
     // Orders go by way of a follower, and so exist only in the leader and in etcd.
     let order = async |manager: &Program, weights: [u32; 2]| {
@@ -90,11 +91,10 @@ async fn pricing_outlives_the_leader_a_member_and_the_quorum() {
     watch.discount = pool[0].agent.status().await["discount"].as_f64().unwrap();
 
     etcd.members[1].kill();
-    for manager in &managers {
-        let is_unwell = async || Client::of(manager).get("/healthz").await.status == 503;
-        until("no manager leads", is_unwell).await;
-    }
-    watch.during(&mut traffic, 600).await;
+    let leaderless = join_all(managers.iter().map(|manager| {
+        until("no manager leads", async || Client::of(manager).get("/healthz").await.status == 503)
+    }));
+    tokio::join!(leaderless, watch.during(&mut traffic, 1500));
     etcd.revive(1);
     let (third, ()) = tokio::join!(leader(&managers), watch.during(&mut traffic, 1500));
     assert_eq!(managers[third].replica(&pool[0].url()).await["target"], 0.75);

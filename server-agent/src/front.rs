@@ -151,7 +151,7 @@ impl Front {
             return Ok(Box::pin(rescue.take_message(self, request, client)).await.into());
         } else if will_retry && agent.queue.is_crowded() && agent.advert.offers_choice() {
             // Until it has the list, a newcomer sends everything here, and the queue grows.
-            return Ok(Self::turn_away());
+            return Ok(self.turn_away());
         }
         let trusted = sender == Sender::Peer
             || agent
@@ -179,7 +179,8 @@ impl Front {
     }
 
     /// Bids a client agent choose from the list.
-    fn turn_away() -> Served {
+    fn turn_away(&self) -> Served {
+        self.agent.meter.count(Event::TurnedAway);
         Fault::Overloaded.bare_response(Self::NAME).into()
     }
 
@@ -213,10 +214,7 @@ impl Front {
                     agent.meter.count(Event::Redirected);
                     return Ok(hop_mark::redirect(url).into());
                 }
-                Treatment::TurnAway => {
-                    agent.meter.count(Event::Refused);
-                    return Ok(Self::turn_away());
-                }
+                Treatment::TurnAway => return Ok(self.turn_away()),
             }
         }
         agent.meter.count_request(sender == Sender::ClientAgent);

@@ -33,12 +33,14 @@ pub(crate) enum Event {
     /// It went to a peer, or to a rescuer.
     PassedOn,
     Redirected,
+    /// Its client agent was bidden to ask elsewhere.
+    TurnedAway,
     /// It was served here, though the site has rescuers and is past its own share.
     Overdrawn,
 }
 
 /// In the order of [`Event`].
-const EVENT_NAMES: [&str; 9] = [
+const EVENT_NAMES: [&str; 10] = [
     "full",
     "lightened",
     "saved_data",
@@ -47,6 +49,7 @@ const EVENT_NAMES: [&str; 9] = [
     "refused",
     "passed_on",
     "redirected",
+    "turned_away",
     "overdrawn",
 ];
 
@@ -88,7 +91,8 @@ impl Meter {
 
     /// How often load has made a request's lot worse.
     pub(crate) fn degraded(&self) -> u64 {
-        self.sum(&[Event::Lightened, Event::Queued, Event::Refused, Event::Overdrawn])
+        use Event::{Lightened, Overdrawn, Queued, Refused, TurnedAway};
+        self.sum(&[Lightened, Queued, Refused, TurnedAway, Overdrawn])
     }
 
     /// The load so far from client agents, or else from plain clients.

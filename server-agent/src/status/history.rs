@@ -24,7 +24,7 @@ impl Recorder {
             agent.meter.requests() as f64 - lighter - refused,
             lighter,
             refused,
-            sum(&[Event::PassedOn, Event::Redirected]),
+            sum(&[Event::PassedOn, Event::Redirected, Event::TurnedAway]),
         ];
         let before = std::mem::replace(&mut self.0, totals);
         let mix = std::array::from_fn(|kind| (totals[kind] - before[kind]).max(0.0));

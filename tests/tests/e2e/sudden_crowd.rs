@@ -67,7 +67,8 @@ async fn client_agents_wait_for_the_rescuer_and_are_given_the_list() {
         let proxy = client_agent("").await;
         let origin = crowd_before_help(has_list, |url| Client::of(&proxy).fetch(&url)).await;
         assert!(origin.origin.requests() < CROWD as usize / 2, "{}", origin.origin.requests());
-        assert_eq!(events(&origin, "redirected").await, 0);
+        assert!(events(&origin, "turned_away").await > CROWD / 2);
+        assert_eq!((events(&origin, "redirected").await, events(&origin, "refused").await), (0, 0));
     }
 }
 

@@ -1,6 +1,7 @@
 //! The programs with real clients and servers from Debian. A missing program fails the test.
 
 mod browser;
+mod community;
 mod curl;
 mod dns;
 mod etcd;

@@ -7,7 +7,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -123,7 +123,13 @@ impl Process {
     }
 
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).expect("the child can be signalled");
+        let pid = Pid::from_child(&self.child);
+        kill_process(pid, signal).expect("the child can be signalled");
+        if signal == Signal::STOP {
+            // Its threads run on until the one that takes the signal is scheduled.
+            let still = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+            waitid(WaitId::Pid(pid), still).expect("the child can be waited for");
+        }
     }
 
     pub fn kill(&mut self) {

@@ -70,7 +70,7 @@ async fn with_no_targets_a_price_rises_only_past_the_ceiling() {
 
     let mut crowd = Traffic::start(&vec![Client::of(&proxy); 8], &near.url(), ms(30));
     until("the crowd is moved", async || crowd.next(200).await.share(&far.origin) > 0.5).await;
-    assert!(discount(&manager, &near).await > 1.0);
+    until("the near one is dearer", async || discount(&manager, &near).await > 1.0).await;
     assert_eq!(discount(&manager, &far).await, 1.0);
     crowd.stop().await.assert_no_failure();
     until("the price is back at 1", async || discount(&manager, &near).await == 1.0).await;

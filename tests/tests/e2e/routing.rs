@@ -1,22 +1,22 @@
 //! Where requests go.
 
-use fareway_tests::load::{Traffic, closed_loop};
+use fareway_tests::load::{Traffic, closed_loop, open_loop};
 use fareway_tests::{
     Client, Origin, Replica, Service, client_agent, fixed_pool, mirrors, ms, until,
 };
 
 use crate::SITE;
 
-/// Three equally fast replicas with the factors 1, 2 and 4.
+/// Three replicas with the factors 1, 2 and 4, far enough away to seem equal on a busy machine.
 async fn priced_pool() -> Vec<Replica> {
-    fixed_pool([1, 2, 4].map(|w| (Service::delayed(40), format!("--discount {w}")))).await
+    fixed_pool([1, 2, 4].map(|w| (Service::delayed(120), format!("--discount {w}")))).await
 }
 
 async fn shares(pool: &[Replica], arguments: &str) -> Vec<f64> {
     let proxy = client_agent(arguments).await;
     let (client, site) = (Client::of(&proxy), pool[0].url());
-    closed_loop(&client, &site, 200, 40).await;
-    let tally = closed_loop(&client, &site, 3000, 40).await;
+    // Users who wait for equal delays would fall into step, and queue at the cheapest replica.
+    let tally = open_loop(400.0, ms(7500), 1, |_| client.fetch(&site)).await.during(1.0..7.5);
     pool.iter().map(|replica| tally.assert_no_failure().share(&replica.origin)).collect()
 }
 

@@ -70,10 +70,12 @@ async fn pricing_outlives_the_leader_a_member_and_the_quorum() {
         until(&format!("the share is {share}"), is_near).await;
     };
     order(&managers[(first + 1) % 3], [1, 1]).await;
+    // Twice, since a first wide swing can average out at the target too.
     reaches(&mut traffic, 0.5).await;
-    let discount = pool[0].agent.status().await["discount"].as_f64().unwrap();
-    assert!(discount > 1.5, "{discount}");
-    let mut watch = Watch { replica: &pool[0], discount, date: 0 };
+    reaches(&mut traffic, 0.5).await;
+    let discount = async || pool[0].agent.status().await["discount"].as_f64().unwrap();
+    until("a reset to 1 would show", async || discount().await > 1.6).await;
+    let mut watch = Watch { replica: &pool[0], discount: discount().await, date: 0 };
 
     drop(managers.remove(first));
     let death = Instant::now();
@@ -88,7 +90,7 @@ async fn pricing_outlives_the_leader_a_member_and_the_quorum() {
     watch.during(&mut traffic, 1500).await;
     order(&managers[leader(&managers).await], [3, 1]).await;
     reaches(&mut traffic, 0.75).await;
-    watch.discount = pool[0].agent.status().await["discount"].as_f64().unwrap();
+    watch.discount = discount().await;
 
     etcd.members[1].kill();
     let leaderless = join_all(managers.iter().map(|manager| {

@@ -8,6 +8,9 @@
 pub(crate) const BOUND: f64 = 100.0;
 /// The least part of θ that a swinging price is damped to.
 const LEAST_GAIN: f64 = 0.02;
+/// How far in a round the logarithm of the prices' mean returns to 0, after members have left or
+/// have steered alone. Clients learn prices one by one, so a larger move would skew shares.
+const RETURN: f64 = 0.05;
 
 /// One replica's discount factor, with what its iteration remembers.
 #[derive(Clone, Copy, Debug)]
@@ -130,6 +133,7 @@ pub fn toward_shares(accounts: &mut [Account], requests: u64, theta: f64) {
     if routed <= 0.0 || goals <= 0.0 {
         return;
     }
+    let mean = sum(&|a| a.price.log) / accounts.len() as f64;
     let room = |account: &Account| (all * account.goal / goals - account.plain).max(0.0);
     let (rooms, even) = (sum(&room), 1.0 / accounts.len() as f64);
     let stuck = |account: &mut Account| {
@@ -150,13 +154,13 @@ pub fn toward_shares(accounts: &mut [Account], requests: u64, theta: f64) {
         let noise = ((target * (1.0 - target)).max(0.0) / requests.max(1) as f64).sqrt();
         account.price.step(pace * (account.routed / routed - target), pace * noise, theta);
     }
-    recentre(accounts);
+    recentre(accounts, mean - mean.clamp(-RETURN, RETURN));
 }
 
-/// Brings the geometric mean of the prices back to 1, as far as their bounds allow.
-fn recentre(accounts: &mut [Account]) {
+/// Brings the mean of the prices' logarithms to `mean`, as far as their bounds allow.
+fn recentre(accounts: &mut [Account], mean: f64) {
     for _ in 0..8 {
-        let excess: f64 = accounts.iter().map(|account| account.price.log).sum();
+        let excess: f64 = accounts.iter().map(|account| account.price.log - mean).sum();
         let movable = |account: &&mut Account| account.price.log * excess.signum() > -BOUND.ln();
         let count = accounts.iter_mut().filter(movable).count().max(1) as f64;
         accounts
@@ -215,6 +219,21 @@ mod tests {
             }
             assert!(accounts.iter().map(|account| account.price.log).sum::<f64>().abs() < 1e-9);
         }
+    }
+
+    #[test]
+    fn prices_that_rose_together_return_to_a_mean_of_one_in_small_steps() {
+        let account =
+            |w| Account { price: Price::new(w), routed: 1.0, goal: 1.0, ..Account::default() };
+        let mut accounts = [4.0, 1.0].map(account);
+        for _ in 0..14 {
+            let before = accounts[0].price.discount();
+            toward_shares(&mut accounts, 1000, 0.5);
+            assert!(accounts[0].price.discount() > 0.95 * before);
+        }
+        assert!(
+            accounts.iter().zip([2.0, 0.5]).all(|(a, w)| (a.price.discount() - w).abs() < 1e-9)
+        );
     }
 
     #[test]

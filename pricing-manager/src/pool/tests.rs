@@ -114,7 +114,8 @@ fn stored_prices_are_not_mixed_with_those_that_agents_reached_alone() {
     let list = ReplicaList { date: NOW, ..ReplicaList::default() };
     let (mut pool, reports) =
         (Pool::restored(list, stored.into()), [busy("a", 4.0), busy("b", 1.0)]);
-    for (heard, expected) in [(1, [4.0, 0.5]), (2, [2.0, 0.5])] {
+    let one_round_nearer_the_mean = [4.0, 1.0].map(|w| w * (-0.05f64).exp());
+    for (heard, expected) in [(1, [4.0, 0.5]), (2, one_round_nearer_the_mean)] {
         run(&mut pool, 1, &reports[..heard]);
         pool.step(&goals());
         assert_prices(&pool, &expected);

@@ -2,7 +2,7 @@
 //! cannot understand it.
 
 use std::fs;
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, BufWriter, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
@@ -118,7 +118,7 @@ impl Store {
         }
         let path = self.path.clone();
         let version = self.version;
-        let write = move || replace(&path, &encode(&content, version)?);
+        let write = move || replace(&path, &Versioned { version, content });
         let outcome = tokio::task::spawn_blocking(write).await.unwrap_or_else(|e| Err(e.into()));
         if let Err(error) = &outcome {
             warn!(file = %self.path.display(), "the state file cannot be written: {error}");
@@ -128,12 +128,13 @@ impl Store {
 }
 
 /// Replaces a file at one stroke, so that a reader or a crash never meets half of it.
-fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
+fn replace(path: &Path, content: &impl Serialize) -> io::Result<()> {
     let directory = path.parent().unwrap_or(Path::new("."));
     fs::create_dir_all(directory)?;
     // Readable by its owner only: the list of sites tells where a user has been.
-    let mut file = tempfile::NamedTempFile::new_in(directory)?;
-    file.write_all(content)?;
+    let mut writer = BufWriter::new(tempfile::NamedTempFile::new_in(directory)?);
+    serde_json::to_writer(&mut writer, content)?;
+    let file = writer.into_inner()?;
     file.as_file().sync_all()?;
     file.persist(path)?;
     Ok(())

@@ -53,8 +53,9 @@ impl LearnedSites {
 
     pub(crate) fn find(&self, origin: &Origin) -> Option<Arc<Site>> {
         let sites = self.sites.read();
-        if !sites.is_resting(origin) {
-            return sites.find_awake(origin);
+        let awake = sites.find_awake(origin);
+        if awake.is_some() || !sites.is_resting(origin) {
+            return awake;
         }
         drop(sites);
         self.sites.write().wake(origin)
@@ -68,6 +69,10 @@ impl LearnedSites {
     /// What `view` makes of each of the others.
     pub(crate) fn resting<T>(&self, view: impl Fn(&Origin) -> T) -> Vec<T> {
         self.sites.read().resting().map(view).collect()
+    }
+
+    pub(crate) fn resting_count(&self) -> usize {
+        self.sites.read().resting().len()
     }
 
     /// Takes the response of a site's own address, in `scope`, to a request for its whole list.

@@ -9,9 +9,10 @@ use fareway_shared::address::{BaseUrl, Origin, Scope};
 use fareway_shared::fields::{ListDate, ReplicaList};
 use fareway_shared::store::Store;
 use futures_util::FutureExt;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
 use super::LearnedSites;
+use super::table::Listing;
 
 const FILE: &str = "sites.json";
 const FORMAT: u64 = 1;
@@ -22,9 +23,23 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(30);
 /// most.
 const PAUSE_TO_WRITE: u32 = 20;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Deserialize)]
 struct Stored {
     sites: Vec<StoredSite>,
+}
+
+/// Is written as a [`Stored`], one site at a time.
+#[derive(Serialize)]
+struct Saved {
+    #[serde(serialize_with = "as_stored_sites")]
+    sites: Vec<(Origin, Listing)>,
+}
+
+fn as_stored_sites<S: Serializer>(sites: &[(Origin, Listing)], to: S) -> Result<S::Ok, S::Error> {
+    to.collect_seq(sites.iter().map(|(origin, listing)| {
+        let (list, scope, confirmed) = (**listing).clone();
+        StoredSite { site: origin.clone().into(), scope, confirmed, list }
+    }))
 }
 
 #[derive(Serialize, Deserialize)]
@@ -74,15 +89,10 @@ impl SiteStore {
     /// Returns how long to wait before the next write: a large file is written less often.
     async fn save(&self) -> Duration {
         let start = Instant::now();
-        let stored = |(origin, (list, scope, confirmed)): (&Origin, _)| StoredSite {
-            site: origin.clone().into(),
-            scope,
-            confirmed,
-            list,
-        };
-        let mut sites: Vec<StoredSite> = self.learned.sites.read().listings().map(stored).collect();
-        sites.sort_by(|a, b| a.site.cmp(&b.site));
-        if self.store.save(Stored { sites }).await {
+        let owned = |(origin, listing): (&Origin, _)| (origin.clone(), listing);
+        let mut sites: Vec<_> = self.learned.sites.read().listings().map(owned).collect();
+        sites.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        if self.store.save(Saved { sites }).await {
             return PAUSE.max(start.elapsed() * PAUSE_TO_WRITE);
         }
         self.learned.changed.notify_one();

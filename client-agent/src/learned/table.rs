@@ -21,7 +21,8 @@ const FORGET_ONE_IN: usize = 16;
 const KEPT_AWAKE: usize = 1024;
 
 /// A list, the site's address space, and when its own address last vouched for the list.
-type Listing = (ReplicaList, Scope, ListDate);
+/// It is shared, so that storing the lists does not copy them.
+pub(super) type Listing = Arc<(ReplicaList, Scope, ListDate)>;
 
 pub(super) struct Table {
     pub(super) tunings: Tunings,
@@ -69,21 +70,20 @@ impl Table {
         self.awake.values().map(|(site, _)| site)
     }
 
-    pub(super) fn resting(&self) -> impl Iterator<Item = &Origin> {
+    pub(super) fn resting(&self) -> impl ExactSizeIterator<Item = &Origin> {
         self.resting.keys()
     }
 
     /// Every site's list.
     pub(super) fn listings(&self) -> impl Iterator<Item = (&Origin, Listing)> {
-        let awake = self.awake.iter().map(|(origin, (site, _))| (origin, site.list()));
+        let awake = self.awake.iter().map(|(origin, (site, _))| (origin, site.list().into()));
         awake.chain(self.resting.iter().map(|(origin, (listing, _))| (origin, listing.clone())))
     }
 
     /// The site, which is woken if it rests.
     pub(super) fn wake(&mut self, origin: &Origin) -> Option<Arc<Site>> {
-        let Some(((list, scope, confirmed), _)) = self.resting.get(origin).cloned() else {
-            return self.find_awake(origin);
-        };
+        let Some((listing, _)) = self.resting.get(origin) else { return self.find_awake(origin) };
+        let (list, scope, confirmed) = (**listing).clone();
         let site = self.new_site(origin);
         site.set_list(list, scope, confirmed);
         self.keep(&site);
@@ -110,7 +110,7 @@ impl Table {
     pub(super) fn remove(&mut self, origin: &Origin) {
         self.replicas -= self.awake.remove(origin).map_or(0, |(_, count)| count);
         self.replicas -=
-            self.resting.remove(origin).map_or(0, |((list, ..), _)| list.replicas.len());
+            self.resting.remove(origin).map_or(0, |(listing, _)| listing.0.replicas.len());
     }
 
     fn awake_uses(&self) -> impl Iterator<Item = (Instant, Origin)> {
@@ -134,7 +134,7 @@ impl Table {
             {
                 let listing = site.list();
                 self.replicas = self.replicas - count + listing.0.replicas.len();
-                self.resting.insert(origin, (listing, used));
+                self.resting.insert(origin, (listing.into(), used));
             }
         }
         self.most_awake = 2 * self.awake.len();

@@ -101,7 +101,7 @@ impl Observed for Status {
 
     fn snapshot(&self) -> Snapshot {
         let mut sites = self.directory.all();
-        let site_count = sites.len() + self.directory.learned.resting(|_| ()).len();
+        let site_count = sites.len() + self.directory.learned.resting_count();
         sites.sort_by_cached_key(|site| std::cmp::Reverse(site.last_used()));
         sites.truncate(MAX_SITES);
         sites.sort_by(|a, b| a.name.cmp(&b.name));

@@ -5,10 +5,9 @@ use std::fs;
 use fareway_tests::rivals::{Kind, Rival};
 use fareway_tests::{Process, client_agent, mirrors, server_agent};
 
-use crate::report::{in_turns, plot, table};
-use crate::wrk::{Origins, PROXY_CORE, drive};
+use crate::report::{in_turns, median, plot, rounds, table};
+use crate::wrk::{Load, Origins, PROXY_CORE, cpu_for_each, latency};
 
-const CONNECTIONS: usize = 64;
 /// Fields as a plain client might send them.
 const FIELDS: &str = "wrk.headers['User-Agent'] = 'wrk'; wrk.headers['Accept'] = '*/*'";
 /// A date that no list is newer than, as a client agent that is up to date would send.
@@ -16,6 +15,21 @@ const ROUTED: &str = "wrk.headers['Replica-Date'] = 'Fri, 01 Jan 2100 00:00:00 G
 
 fn through_proxy(path: &str) -> String {
     format!("{FIELDS}; wrk.headers['Host'] = 'site.test'; wrk.path = 'http://site.test{path}'")
+}
+
+/// For each load, the medians over the rounds of its CPU time and of its ratio to `base` in the round.
+async fn costs(loads: &[Load<'_>], base: impl Fn(&[f64]) -> f64) -> Vec<(f64, f64)> {
+    let mut all = Vec::new();
+    for _ in 0..rounds() {
+        all.push(cpu_for_each(loads).await);
+    }
+    let medians = |n: usize| {
+        (
+            median(all.iter().map(|round| round[n])),
+            median(all.iter().map(|round| round[n] / base(round))),
+        )
+    };
+    (0..loads.len()).map(medians).collect()
 }
 
 pub(crate) async fn run() {
@@ -38,38 +52,46 @@ pub(crate) async fn run() {
             .zip(&rivals)
             .map(|(kind, rival)| (kind.name(), &rival.process, rival.ports[0].address)),
     );
-    let results = in_turns(contenders.len(), async |index, _| {
-        let (_, process, address) = contenders[index];
-        let script = |path: &str| match index {
+    for (_, process, _) in &contenders {
+        process.pin_to(PROXY_CORE).await;
+    }
+    let load = |index: usize, path: &str| {
+        let (_, proxy, address) = contenders[index];
+        let script = match index {
             0 => through_proxy(path),
             1 => format!("{FIELDS}; {ROUTED}; wrk.path = '{path}'"),
             _ => format!("{FIELDS}; wrk.path = '{path}'"),
         };
-        process.pin_to(PROXY_CORE).await;
-        let [small, _] = drive(Some(process), address, CONNECTIONS, &script("/page")).await;
-        let [large, _] = drive(Some(process), address, CONNECTIONS, &script("/big")).await;
-        let [_, through] = drive(None, address, 1, &script("/page")).await;
-        let [_, direct] = drive(None, origins.addresses()[0], 1, FIELDS).await;
-        [small, large, through - direct]
+        Load { proxy, address, script }
+    };
+    let loads = |path| (0..contenders.len()).map(|index| load(index, path)).collect::<Vec<_>>();
+    let best = |round: &[f64]| round[3].min(round[4]);
+    let small = costs(&loads("/page"), best).await;
+    let large = costs(&loads("/big"), best).await;
+    let added = in_turns(contenders.len(), async |index, _| {
+        let Load { address, script, .. } = load(index, "/page");
+        [latency(address, &script).await - latency(origins.addresses()[0], FIELDS).await]
     })
     .await;
-    let best = [0, 1].map(|size| results[3][size].min(results[4][size]));
     table(
         "CPU for each request, in µs, and its ratio to the better of HAProxy and nginx",
         "proxy | 4 kB | 1 MB | added latency at one connection",
     );
-    for ((name, ..), [small, large, added]) in contenders.iter().zip(&results) {
-        println!(
-            "| {name} | {small:.1} ({:.2}) | {large:.0} ({:.2}) | {added:.0} |",
-            small / best[0],
-            large / best[1]
-        );
-    }
     let names: Vec<&str> = contenders.iter().map(|(name, ..)| *name).collect();
-    let group = |(size, name): (usize, &str)| {
-        (name.to_owned(), results.iter().map(|figures| figures[size]).collect())
+    for (n, name) in names.iter().enumerate() {
+        let [small, large] =
+            [small[n], large[n]].map(|(cpu, ratio)| format!("{cpu:.1} ({ratio:.2})"));
+        println!("| {name} | {small} | {large} | {:.0} |", added[n][0]);
+    }
+    let group = |(name, costs): (&str, Vec<(f64, f64)>)| {
+        (name.to_owned(), costs.iter().map(|(cpu, _)| *cpu).collect())
     };
-    plot("cost", "CPU for each request in µs", &names, &[(0, "4 kB"), (1, "1 MB")].map(group));
+    plot(
+        "cost",
+        "CPU for each request in µs",
+        &names,
+        &[("4 kB", small), ("1 MB", large)].map(group),
+    );
 }
 
 /// The client agent's cost as its lists and its directory grow, and as workers share them.
@@ -104,17 +126,14 @@ pub(crate) async fn scaling() {
     for (_, proxy, _) in &cases[..3] {
         proxy.pin_to(PROXY_CORE).await;
     }
-    let results = in_turns(cases.len(), async |index, _| {
-        let (_, proxy, script) = &cases[index];
-        drive(Some(proxy), proxy.address, CONNECTIONS, script).await
-    })
-    .await;
+    let loads = cases.each_ref().map(|(_, proxy, script)| Load {
+        proxy,
+        address: proxy.address,
+        script: script.clone(),
+    });
+    let results = costs(&loads, |round| round[0]).await;
     table("The client agent's CPU for each request", "case | µs | ratio | resident MB");
-    for ((name, proxy, _), [cpu, _]) in cases.iter().zip(&results) {
-        println!(
-            "| {name} | {cpu:.1} | {:.2} | {:.0} |",
-            cpu / results[0][0],
-            proxy.resident_megabytes()
-        );
+    for ((name, proxy, _), (cpu, ratio)) in cases.iter().zip(&results) {
+        println!("| {name} | {cpu:.1} | {ratio:.2} | {:.0} |", proxy.resident_megabytes());
     }
 }

@@ -217,7 +217,8 @@ async fn large_manifest() {
         let script = format!(
             "function request() local n = math.random(0, {count} - 1) return wrk.format(nil, '/section' .. n % 100 .. '/page' .. n) end"
         );
-        let [cpu, _] = crate::wrk::drive(Some(&agent), agent.address, 64, &script).await;
+        let load = crate::wrk::Load { proxy: &agent, address: agent.address, script };
+        let cpu = crate::wrk::cpu_for_each(&[load]).await[0];
         println!("| {count} | {seconds:.2} | {cpu:.1} |");
     }
 }

@@ -3,11 +3,19 @@
 use std::io::Write;
 use std::net::SocketAddr;
 use std::process::Command;
+use std::time::Duration;
 
-use fareway_tests::{Nginx, Port, Process, option, run};
+use fareway_tests::{Nginx, Port, Process, option};
+use rustix::process::Signal;
+use tempfile::NamedTempFile;
+use tokio::time::sleep;
 
 pub(crate) const PROXY_CORE: usize = 0;
 pub(crate) const LOAD_CORE: usize = 1;
+const CONNECTIONS: usize = 64;
+/// How long each load runs at a time, and how long its requests then get to end.
+const TURN: Duration = Duration::from_millis(200);
+const PAUSE: Duration = Duration::from_millis(30);
 
 /// One nginx that listens as three servers. Any path that ends in `big` is a megabyte, and any
 /// other a 4,253-byte page. It answers a client agent with the fields that a server agent would.
@@ -52,33 +60,89 @@ impl Origins {
     }
 }
 
-/// Runs wrk with a Lua `script`. Returns the proxy's CPU time for each request and the median
-/// latency, both in µs.
-pub(crate) async fn drive(
-    proxy: Option<&Process>,
-    address: SocketAddr,
-    connections: usize,
-    script: &str,
-) -> [f64; 2] {
-    let mut file = tempfile::NamedTempFile::new().unwrap();
-    let summary = "function done(s, latency) local e = s.errors
-        print('RESULT', s.requests, e.connect + e.read + e.write + e.status, latency:percentile(50)) end";
-    writeln!(file, "{script}\n{summary}").unwrap();
-    let arguments = format!(
-        "-c {LOAD_CORE} wrk -t1 -c{connections} -d{}s -s {} http://{address}",
-        option("seconds", 3),
-        file.path().display()
-    );
-    let cpu = || proxy.map(Process::cpu_time).unwrap_or_default();
-    let before = cpu();
-    let (_, output) = run(Command::new("taskset").args(arguments.split(' '))).await;
-    let figures: Vec<f64> = output
-        .split("RESULT")
-        .nth(1)
-        .expect(&output)
-        .split_whitespace()
-        .flat_map(str::parse)
-        .collect();
-    assert_eq!(figures[1], 0.0, "requests failed:\n{output}");
-    [(cpu() - before).as_secs_f64() * 1e6 / figures[0], figures[2]]
+/// Requests for a proxy, as a Lua `script` makes them.
+pub(crate) struct Load<'a> {
+    pub(crate) proxy: &'a Process,
+    pub(crate) address: SocketAddr,
+    pub(crate) script: String,
+}
+
+struct Wrk {
+    process: Process,
+    _script: NamedTempFile,
+}
+
+impl Wrk {
+    fn start(address: SocketAddr, connections: usize, script: &str) -> Self {
+        let mut file = NamedTempFile::new().unwrap();
+        let summary = "function done(s, latency) local e = s.errors
+            io.stderr:write(string.format('RESULT %d %d %d END\\n',
+                s.requests, e.connect + e.read + e.write + e.status, latency:percentile(50))) end";
+        writeln!(file, "{script}\n{summary}").unwrap();
+        // It is stopped long before this duration, which only bounds one that is left behind.
+        let arguments = format!(
+            "-c {LOAD_CORE} wrk -t1 -c{connections} -d10m -s {} http://{address}",
+            file.path().display()
+        );
+        let process = Process::spawn(Command::new("taskset").args(arguments.split(' ')));
+        Self { process, _script: file }
+    }
+
+    /// The number of requests, and their median latency in µs.
+    async fn finish(self) -> [f64; 2] {
+        self.process.signal(Signal::INT);
+        self.process.signal(Signal::CONT);
+        self.process.logs("END").await;
+        let log = self.process.log();
+        let figures: Vec<f64> = log.split_whitespace().flat_map(str::parse).collect();
+        let [.., requests, errors, latency] = figures[..] else { panic!("wrk said {log}") };
+        assert_eq!(errors, 0.0, "requests failed");
+        [requests, latency]
+    }
+}
+
+fn duration() -> Duration {
+    Duration::from_secs(option("seconds", 3))
+}
+
+/// The median latency at one connection, in µs.
+pub(crate) async fn latency(address: SocketAddr, script: &str) -> f64 {
+    let wrk = Wrk::start(address, 1, script);
+    sleep(duration()).await;
+    wrk.finish().await[1]
+}
+
+/// Each proxy's CPU time for each request, in µs. A shared machine's speed drifts by half within
+/// seconds, so the loads take short turns: all but one wrk are stopped at any time.
+pub(crate) async fn cpu_for_each(loads: &[Load<'_>]) -> Vec<f64> {
+    let mut running = Vec::new();
+    let mut spent = Vec::new();
+    for load in loads {
+        let before = load.proxy.cpu_time();
+        let wrk = Wrk::start(load.address, CONNECTIONS, &load.script);
+        spent.push(turn_of(&wrk, load, before).await);
+        running.push(wrk);
+    }
+    for _ in 1..duration().as_millis() / TURN.as_millis() {
+        for ((wrk, load), spent) in running.iter().zip(loads).zip(&mut spent) {
+            let before = load.proxy.cpu_time();
+            wrk.process.signal(Signal::CONT);
+            *spent += turn_of(wrk, load, before).await;
+        }
+    }
+    let mut costs = Vec::new();
+    for ((wrk, load), spent) in running.into_iter().zip(loads).zip(spent) {
+        let before = load.proxy.cpu_time();
+        let [requests, _] = wrk.finish().await;
+        costs.push((spent + load.proxy.cpu_time() - before).as_secs_f64() * 1e6 / requests);
+    }
+    costs
+}
+
+/// Lets `wrk` run for a turn, and returns the proxy's CPU time since `before`.
+async fn turn_of(wrk: &Wrk, load: &Load<'_>, before: Duration) -> Duration {
+    sleep(TURN).await;
+    wrk.process.signal(Signal::STOP);
+    sleep(PAUSE).await;
+    load.proxy.cpu_time() - before
 }

@@ -37,7 +37,12 @@ pub(crate) struct Api {
 impl Handler for Api {
     const NAME: &str = "fareway-manager";
 
-    async fn handle(self: Arc<Self>, request: Request<Incoming>, client: Client) -> Response<Body> {
+    async fn handle(
+        self: Arc<Self>,
+        request: Box<Request<Incoming>>,
+        client: Client,
+    ) -> Response<Body> {
+        let request = *request;
         let path = request.uri().path();
         if request.method() != Method::POST
             || ![Report::PATH, Offer::PATH, Order::PATH].contains(&path)

@@ -48,9 +48,13 @@ pub(crate) struct Proxy {
 impl Handler for Proxy {
     const NAME: &str = "fareway-client";
 
-    async fn handle(self: Arc<Self>, request: Request<Incoming>, client: Client) -> Response<Body> {
+    async fn handle(
+        self: Arc<Self>,
+        request: Box<Request<Incoming>>,
+        client: Client,
+    ) -> Response<Body> {
         if let Some((site, target)) = self.find_local(&request, &client) {
-            let served = Box::pin(self.serve_locally(request, client, site, target)).await;
+            let served = Box::pin(self.serve_locally(*request, client, site, target)).await;
             let mut response = served.unwrap_or_else(explain);
             local::confine(response.headers_mut());
             return response;
@@ -73,7 +77,7 @@ impl Handler for Proxy {
 impl Proxy {
     async fn forward(
         &self,
-        request: Request<Incoming>,
+        request: Box<Request<Incoming>>,
         client: Client,
     ) -> Result<Response<Body>, Error> {
         let worker = &self.worker;
@@ -81,10 +85,10 @@ impl Proxy {
         // A user on another machine must not reach the services that are private to this one.
         let reach = if client.ip().is_loopback() { Scope::Loopback } else { Scope::Private };
         if request.method() == Method::CONNECT {
-            return Box::pin(self.open_tunnel(request, reach)).await;
+            return Box::pin(self.open_tunnel(*request, reach)).await;
         }
         let origin = origin_of(request.uri())?;
-        let mut exchange = Exchange::new(request, client, is_replica_field);
+        let mut exchange = Exchange::new(*request, client, is_replica_field);
         if let Some(response) = exchange.apply_max_forwards() {
             return Ok(response);
         }

@@ -61,7 +61,7 @@ pub(crate) async fn open(
     tokio::spawn(async move {
         let Ok(mut client) = client.await.map(TokioIo::new) else { return };
         if let Some(server) = dialler.settle(&mut client, server, attempt, &needs).await {
-            tunnel::carry(client, server, idle).await;
+            tunnel::carry(client.into_inner(), server, idle).await;
         }
     });
     Ok(Response::default())

@@ -158,7 +158,11 @@ impl Attempt {
 
     /// Takes the head of a good answer. The attempt goes on until its body ends.
     pub(crate) fn on_head(&self, answer: &Answer) {
-        self.with_router(|router| router.on_head(&self.record, Instant::now(), answer));
+        self.on_head_at(Instant::now(), answer);
+    }
+
+    pub(crate) fn on_head_at(&self, now: Instant, answer: &Answer) {
+        self.with_router(|router| router.on_head(&self.record, now, answer));
     }
 
     /// Ends an attempt that has been handed back, for a backend that is busy or `is_stalled`.
@@ -180,6 +184,12 @@ impl Attempt {
     }
 
     pub(crate) fn end(&mut self, outcome: Outcome) {
+        if !self.ended {
+            self.end_at(Instant::now(), outcome);
+        }
+    }
+
+    pub(crate) fn end_at(&mut self, now: Instant, outcome: Outcome) {
         let outcome = match outcome {
             // A few of these in a row would eject the replica.
             Outcome::Failed(Failure::Broken | Failure::ErrorStatus) if self.is_in_session => {
@@ -188,7 +198,7 @@ impl Attempt {
             outcome => outcome,
         };
         if !std::mem::replace(&mut self.ended, true) {
-            self.with_router(|router| router.finish(&self.record, Instant::now(), outcome));
+            self.with_router(|router| router.finish(&self.record, now, outcome));
         }
     }
 }

@@ -6,6 +6,7 @@ use fareway_shared::proxy::{Body, Client, Handler};
 use http::{Request, Response};
 use hyper::body::Incoming;
 
+use crate::buffers::Gathered;
 use crate::request::{Answered, Context, Flow, PROXY_NAME, Served};
 use crate::stages;
 
@@ -32,9 +33,10 @@ impl Handler for Pipeline {
 
     async fn handle(
         self: Arc<Self>,
-        mut request: Request<Incoming>,
+        request: Box<Request<Incoming>>,
         client: Client,
     ) -> Response<Body> {
+        let mut request = Box::new(request.map(Gathered::new));
         let mut context = self.identify.run(&mut request, client);
         let mut served =
             self.serve(&mut context, request).await.unwrap_or_else(|Answered(early)| *early);
@@ -45,14 +47,18 @@ impl Handler for Pipeline {
 
 impl Pipeline {
     /// At each `?`, a stage may answer the request itself, which skips the rest of these.
-    async fn serve(&self, context: &mut Context, request: Request<Incoming>) -> Flow<Served> {
+    async fn serve(
+        &self,
+        context: &mut Context,
+        mut request: Box<Request<Gathered<Incoming>>>,
+    ) -> Flow<Served> {
         // Is it for this site at all, and should it be taken on?
-        let request = self.serve_guest.run(context, request).await?;
-        let request = self.hand_back.run(context, request).await?;
-        let request = self.own_routes.run(context, request).await?;
+        request = self.serve_guest.run(context, request).await?;
+        request = self.hand_back.run(context, request).await?;
+        request = self.own_routes.run(context, request).await?;
         self.turn_away.run(context)?;
-        let request = self.gather.run(context, request).await?;
-        let exchange = self.prepare.run(context, request)?;
+        self.gather.run(context, &mut request).await?;
+        let exchange = self.prepare.run(context, *request)?;
 
         // Under load, another server may serve it better.
         self.pass_to_peer.run(context, &exchange).await?;

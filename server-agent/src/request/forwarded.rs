@@ -62,7 +62,8 @@ pub(crate) fn add(headers: &mut HeaderMap, client: &Client) {
         };
         [client.ip().to_string(), format!("for={node};proto={scheme}")].map(fields::value)
     });
-    let first_scheme = if is_https(headers) { "https" } else { scheme };
+    let has_claims = headers.keys().any(|name| name == FORWARDED || name == PROTO);
+    let first_scheme = if has_claims && is_https(headers) { "https" } else { scheme };
     // A host with either of these could break out of the quoted string.
     let host = headers
         .get(HOST)

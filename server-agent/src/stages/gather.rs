@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use fareway_shared::proxy::{Error, Fault, RequestBody, headers};
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, EXPECT, TRAILER, TRANSFER_ENCODING};
 use http::{HeaderMap, Request};
+use hyper::body::Body as _;
 use tokio::time::timeout;
 
 use crate::buffers::{Gathered, Memory};
@@ -33,17 +34,16 @@ impl Gather {
     pub(crate) async fn run<B: RequestBody + Unpin>(
         &self,
         context: &mut Context,
-        request: Request<B>,
-    ) -> Flow<Request<Gathered<B>>> {
+        request: &mut Request<Gathered<B>>,
+    ) -> Flow<()> {
         let is_wanted = !request.body().is_end_stream()
             && request.body().size_hint().lower() <= Gathered::<B>::MOST_BYTES as u64
             && !request.headers().contains_key(TRAILER);
-        let mut request = request.map(Gathered::new);
         if is_wanted {
-            context.is_gathered = Box::pin(self.gather(&mut request)).await?;
+            context.is_gathered = Box::pin(self.gather(request)).await?;
             context.arrived = Instant::now();
         }
-        Ok(request)
+        Ok(())
     }
 
     /// Returns whether the body is whole.
@@ -51,7 +51,7 @@ impl Gather {
         &self,
         request: &mut Request<Gathered<B>>,
     ) -> Result<bool, Error> {
-        let has_length = hyper::body::Body::size_hint(request.body()).exact().is_some();
+        let has_length = request.body().size_hint().exact().is_some();
         let may_stream = !has_length && !is_of_whole_type(request.headers());
         let patience = if may_stream { STREAM_PATIENCE } else { Duration::MAX };
         // A client that waits to be told to continue has not begun, and its upload may be large.
@@ -102,13 +102,13 @@ mod tests {
     use crate::stages::testing::{answered, context, get, handed_on};
 
     /// A chunked body of this type, with a second between its ten chunks of `size` bytes.
-    fn trickled(kind: &str, size: usize) -> Request<Body> {
+    fn trickled(kind: &str, size: usize) -> Request<Gathered<Body>> {
         let chunks = futures_util::stream::iter(0..10).then(move |n| async move {
             tokio::time::sleep(Duration::from_secs(n.min(1))).await;
             Ok(Frame::data(Bytes::from(vec![n as u8; size])))
         });
         let fields = [("transfer-encoding", "chunked"), ("content-type", kind)];
-        get("/", &fields).map(|_| Body::new(StreamBody::new(chunks)))
+        get("/", &fields).map(|_| Gathered::new(Body::new(StreamBody::new(chunks))))
     }
 
     #[tokio::test(start_paused = true)]
@@ -124,8 +124,8 @@ mod tests {
             // The second time shows that the memory has been given back.
             for _ in 0..2 {
                 let start = tokio::time::Instant::now();
-                let request =
-                    handed_on(stage.run(&mut context(Sender::Plain), trickled(kind, size)).await);
+                let mut request = trickled(kind, size);
+                handed_on(stage.run(&mut context(Sender::Plain), &mut request).await);
                 assert_eq!(start.elapsed().as_secs(), seconds, "{kind} {size}");
                 let headers = request.headers();
                 assert_eq!(
@@ -143,7 +143,7 @@ mod tests {
     async fn a_client_that_falls_silent_is_refused() {
         let stage =
             Gather { memory: Arc::new(Memory::new(1000)), idle: Duration::from_millis(500) };
-        let outcome = stage.run(&mut context(Sender::Plain), trickled("text/xml", 1)).await;
+        let outcome = stage.run(&mut context(Sender::Plain), &mut trickled("text/xml", 1)).await;
         assert_eq!(answered(outcome).response.status(), 400);
     }
 }

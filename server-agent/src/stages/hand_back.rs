@@ -26,12 +26,12 @@ impl HandBack {
     pub(crate) async fn run<B: RequestBody>(
         &self,
         context: &Context,
-        request: Request<B>,
-    ) -> Flow<Request<B>> {
+        request: Box<Request<B>>,
+    ) -> Flow<Box<Request<B>>> {
         let Some(reason) = self.reason(request.headers(), context.class) else {
             return Ok(request);
         };
-        answer(Served::new(Box::pin(self.respond(request, reason)).await, ServedBy::Nobody))
+        answer(Served::new(Box::pin(self.respond(*request, reason)).await, ServedBy::Nobody))
     }
 
     /// Why the request should go back, if it should.
@@ -74,10 +74,10 @@ mod tests {
         let stage = HandBack { load: Load::idle(None) };
         let context = context(Sender::ClientAgent);
         let offered = || get("/", &[("replica-patience", "1000")]);
-        handed_on(stage.run(&context, offered()).await);
+        handed_on(stage.run(&context, offered().into()).await);
         stage.load.queue.set_stalled(true);
-        handed_on(stage.run(&context, get("/", &[])).await);
-        let served = answered(stage.run(&context, offered()).await);
+        handed_on(stage.run(&context, get("/", &[]).into()).await);
+        let served = answered(stage.run(&context, offered().into()).await);
         assert_eq!(HandBackReason::read(&served.response), Some(HandBackReason::Stalled));
     }
 }

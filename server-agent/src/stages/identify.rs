@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use fareway_shared::fields::{self, ListDate, REPLICA_DATE, REPLICA_RETRY};
-use fareway_shared::proxy::{Client, shared_cache};
+use fareway_shared::proxy::{Client, headers, shared_cache};
 use fareway_shared::routing::Class;
 use http::header::HOST;
 use http::{HeaderMap, Method, Request};
@@ -52,7 +52,7 @@ impl Identify {
             class: Class::of(request.method().as_str(), request.uri().path()),
             is_gathered: false,
             held_list: held_list(request, sender),
-            will_retry: sender == Sender::ClientAgent && headers.contains_key(REPLICA_RETRY),
+            will_retry: sender == Sender::ClientAgent && headers::has(headers, REPLICA_RETRY),
             request_line,
         }
     }
@@ -72,11 +72,11 @@ impl Identify {
     fn sender(&self, headers: &HeaderMap, client: &Client, was_redirected: bool) -> Sender {
         if self.signer.verify(headers, client.ip().is_loopback()) {
             Sender::Peer
-        } else if headers.contains_key(REPLICA_DATE) {
+        } else if headers::has(headers, REPLICA_DATE) {
             Sender::ClientAgent
         } else if self.origin.as_ref().is_some_and(|origin| origin.is_rescuers_fetch(headers)) {
             Sender::Rescuer
-        } else if was_redirected || headers.contains_key(RESCUE) {
+        } else if was_redirected || headers::has(headers, RESCUE) {
             // A rescuer whose rescue has just ended counts as redirected, so that its fetch is not
             // sent to another rescuer.
             Sender::Redirected
@@ -88,7 +88,7 @@ impl Identify {
 
 fn held_list<B>(request: &Request<B>, sender: Sender) -> Option<HeldList> {
     let headers = request.headers();
-    headers.contains_key(REPLICA_DATE).then(|| HeldList {
+    headers::has(headers, REPLICA_DATE).then(|| HeldList {
         // A date that cannot be read still marks a client agent, which then gets the list.
         date: ListDate::read(headers).unwrap_or_default(),
         host: headers.get(HOST).cloned(),

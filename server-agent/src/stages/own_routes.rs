@@ -24,8 +24,8 @@ impl OwnRoutes {
     pub(crate) async fn run<B: RequestBody>(
         &self,
         context: &Context,
-        request: Request<B>,
-    ) -> Flow<Request<B>> {
+        request: Box<Request<B>>,
+    ) -> Flow<Box<Request<B>>> {
         let path = request.uri().path();
         if request.method() == Method::CONNECT {
             Err(Error::new(Fault::Denied, "this is not a forward proxy").into())
@@ -40,7 +40,7 @@ impl OwnRoutes {
             answer(Served::new(response, by))
         } else if let Some(inbox) = self.inbox.as_ref().filter(|_| path.starts_with(MESSAGE_PREFIX))
         {
-            answer(Box::pin(inbox.take(request, &context.client, &self.upstreams)).await)
+            answer(Box::pin(inbox.take(*request, &context.client, &self.upstreams)).await)
         } else {
             Ok(request)
         }

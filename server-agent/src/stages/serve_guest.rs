@@ -18,12 +18,12 @@ impl ServeGuest {
     pub(crate) async fn run<B: RequestBody>(
         &self,
         context: &Context,
-        request: Request<B>,
-    ) -> Flow<Request<B>> {
+        request: Box<Request<B>>,
+    ) -> Flow<Box<Request<B>>> {
         if let Some(rescuer) = &self.rescuer
             && let Some(guest) = rescuer.guest_of(request.headers(), &context.client)
         {
-            let response = Box::pin(self.serve(rescuer, guest, context, request)).await;
+            let response = Box::pin(self.serve(rescuer, guest, context, *request)).await;
             return answer(Served::new(response, ServedBy::Rescuer));
         }
         Ok(request)

@@ -43,7 +43,7 @@ pub(crate) struct Admin {
 impl Handler for Admin {
     const NAME: &str = PROXY_NAME;
 
-    async fn handle(self: Arc<Self>, request: Request<Incoming>, _: Client) -> Response<Body> {
+    async fn handle(self: Arc<Self>, request: Box<Request<Incoming>>, _: Client) -> Response<Body> {
         status::respond(&request, &self.hosts.load(), &*self)
     }
 }

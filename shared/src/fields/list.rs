@@ -1,5 +1,6 @@
 //! A site's replica list and its date.
 
+use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, SystemTime};
 
@@ -35,7 +36,18 @@ impl ListDate {
 
     /// The date in a request or a response.
     pub fn read(headers: &HeaderMap) -> Option<Self> {
-        httpdate::parse_http_date(headers.get(REPLICA_DATE)?.to_str().ok()?).ok().map(Self::from)
+        thread_local! {
+            /// A site's clients nearly all hold the same list.
+            static LAST_READ: RefCell<(Vec<u8>, Option<ListDate>)> = RefCell::default();
+        }
+        let field = headers.get(REPLICA_DATE)?;
+        LAST_READ.with_borrow_mut(|(text, date)| {
+            if text != field.as_bytes() {
+                let time = httpdate::parse_http_date(field.to_str().ok()?).ok()?;
+                (*text, *date) = (field.as_bytes().to_vec(), Some(time.into()));
+            }
+            *date
+        })
     }
 
     /// The date as a field value.

@@ -10,6 +10,7 @@ mod profile;
 use std::ops::RangeInclusive;
 
 pub use hand_back::{HandBackReason, Patience};
+use http::header::AGE;
 use http::{HeaderMap, HeaderName, HeaderValue};
 pub use list::{ListDate, Listed, MAX_PROFILED, MAX_REPLICAS, ReplicaList};
 pub use load::{LoadHint, Outlook};
@@ -98,12 +99,15 @@ pub fn note_cache_marks(headers: &mut HeaderMap) {
 /// What caches have left in a response, if anything: its `Age`, and how many report a hit. A
 /// further cache changes one or the other.
 fn cache_marks(headers: &HeaderMap) -> Option<String> {
+    if !headers.keys().any(|name| name == AGE || name == CACHE_STATUS || name == X_CACHE) {
+        return None;
+    }
     let lines = [CACHE_STATUS, X_CACHE].into_iter().flat_map(|name| headers.get_all(name));
     let words =
         lines.filter_map(|line| line.to_str().ok()).flat_map(|line| line.split([';', ',', ' ']));
     let hits = words.filter(|word| word.eq_ignore_ascii_case("hit")).count();
     let seconds = |age: &HeaderValue| age.to_str().ok()?.parse::<u32>().ok();
-    match headers.get(http::header::AGE) {
+    match headers.get(AGE) {
         Some(age) => Some(format!("hits={hits}, age={}", seconds(age).unwrap_or(0))),
         None => (hits > 0).then(|| format!("hits={hits}")),
     }

@@ -24,7 +24,7 @@ pub struct Exchange {
     /// The head that each attempt starts from. Its version is the client's.
     pub head: Parts,
     body: Option<Arc<Mutex<Recording>>>,
-    client: Option<Client>,
+    pub(super) client: Option<Client>,
     pub(super) upgrade: Option<OnUpgrade>,
     pub(super) binding: Option<Arc<Binding>>,
 }
@@ -125,7 +125,7 @@ impl Exchange {
 
     /// Whether the request has a cookie or a password.
     pub fn is_private(&self) -> bool {
-        self.head.headers.contains_key(COOKIE) || self.head.headers.contains_key(AUTHORIZATION)
+        self.head.headers.keys().any(|name| name == COOKIE || name == AUTHORIZATION)
     }
 
     /// Whether the request has a body, whose upload is part of the time to an answer.

@@ -6,9 +6,8 @@ use http::header::{CONNECTION, CONTENT_LENGTH, UPGRADE, VARY};
 use http::{HeaderName, HeaderValue, Response, StatusCode, Version};
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
 
-use super::{Download, Error, Exchange, Fault, hop, shared_cache, tunnel, via};
+use super::{Download, End, Error, Exchange, Fault, hop, shared_cache, tunnel, via};
 use crate::fields;
 
 impl Exchange {
@@ -34,14 +33,18 @@ impl Exchange {
     ) -> Result<(), Error>
     where
         W: FnOnce(TokioIo<Upgraded>) -> S + Send + 'static,
-        S: AsyncRead + AsyncWrite + Unpin + Send,
+        S: End + Send,
     {
         let switching = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         let protocol = switching.then(|| response.headers().get(UPGRADE).cloned()).flatten();
         let is_vary_ours = shared_cache::take_vary(response.headers_mut());
-        hop::strip(response.headers_mut(), |name| unwanted(name) || is_vary_ours && name == VARY);
         let received = std::mem::replace(response.version_mut(), Version::HTTP_11);
+        // Added first, it can fill the gap that a removed field leaves.
         via::add_to_response(response.headers_mut(), received);
+        hop::strip(response.headers_mut(), |name| unwanted(name) || is_vary_ours && name == VARY);
+        if let Some(client) = &self.client {
+            client.spell_response(response.body().take_spelling());
+        }
         // hyper accepts a length that is repeated as a list, which not every client would.
         if let Some(length) = response.headers_mut().get_mut(CONTENT_LENGTH)
             && length.as_bytes().contains(&b',')

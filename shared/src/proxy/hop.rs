@@ -1,6 +1,6 @@
 //! Fields that belong to one connection and must not be passed on (RFC 9110, section 7.6.1).
 
-use http::{HeaderMap, HeaderName, header};
+use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use super::headers::{items, remove};
 
@@ -9,15 +9,16 @@ use super::headers::{items, remove};
 /// `Transfer-Encoding` stays: hyper frames each hop anew by it, and it may name a coding
 /// besides `chunked` that the next hop must know of.
 pub(super) fn strip(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
-    let mut lines = headers.get_all(header::CONNECTION).into_iter();
-    if lines.all(|line| line.as_bytes().eq_ignore_ascii_case(b"keep-alive")) {
+    let is_plain = |line: &HeaderValue| line.as_bytes().eq_ignore_ascii_case(b"keep-alive");
+    if headers.get_all(header::CONNECTION).iter().all(is_plain) {
         return remove(headers, |name| is_hop_by_hop(name) || also(name));
     }
     let nominated: Vec<HeaderName> = items(headers, header::CONNECTION)
         .filter(|item| !item.eq_ignore_ascii_case("keep-alive"))
         .filter_map(|item| item.parse().ok())
         .filter(|name| {
-            ![header::TRANSFER_ENCODING, header::CONTENT_LENGTH, header::HOST].contains(name)
+            ![header::TRANSFER_ENCODING, header::CONTENT_LENGTH, header::HOST, header::VIA]
+                .contains(name)
         })
         .collect();
     remove(headers, |name| is_hop_by_hop(name) || nominated.contains(name) || also(name));
@@ -39,8 +40,6 @@ fn is_hop_by_hop(name: &HeaderName) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use http::HeaderValue;
-
     use super::*;
 
     #[test]

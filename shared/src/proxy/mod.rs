@@ -4,6 +4,7 @@
 //! an [`Exchange`] of it, sends that through its worker's [`Upstreams`] as often as is safe, and
 //! lets the exchange turn the winning [`Reply`] into the response. Bodies stream throughout.
 
+mod batch;
 pub mod body;
 mod body_clock;
 pub mod connection_auth;
@@ -19,6 +20,9 @@ mod outbound;
 mod own_certificate;
 mod relocate;
 pub mod shared_cache;
+mod spelling;
+#[cfg(target_os = "linux")]
+mod splice;
 mod stream;
 pub mod tls;
 pub mod tunnel;
@@ -34,6 +38,7 @@ pub use exchange::Exchange;
 pub use inbound::{Client, Handler, Limits, Listener, ProxyProtocol, Server, Traffic};
 pub use outbound::{Connector, Destination, Download, Parent, Reply, Timeouts, Upstreams};
 pub use relocate::Relocation;
+pub use stream::End;
 use stream::Stream;
 pub use upload::REPLAY_BYTES;
 pub use via::Via;

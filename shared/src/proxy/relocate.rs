@@ -18,7 +18,9 @@ pub struct Relocation<'a> {
 impl Relocation<'_> {
     /// Whether a response has any field that [`apply`](Self::apply) would look at.
     pub fn concerns(headers: &HeaderMap) -> bool {
-        [LOCATION, CONTENT_LOCATION, SET_COOKIE].iter().any(|name| headers.contains_key(name))
+        headers
+            .keys()
+            .any(|name| name == LOCATION || name == CONTENT_LOCATION || name == SET_COOKIE)
     }
 
     /// Rewrites `Location`, `Content-Location` and the scope of cookies.

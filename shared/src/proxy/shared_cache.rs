@@ -48,7 +48,8 @@ pub fn add_vary(response: &mut HeaderMap) {
 /// Undoes [`add_vary`], but for a field that holds nothing else. Returns whether it is such a
 /// field, which the caller removes with the others.
 pub(super) fn take_vary(response: &mut HeaderMap) -> bool {
-    let Entry::Occupied(mut lines) = response.entry(VARY) else { return false };
+    let entry = headers::has(response, VARY).then(|| response.entry(VARY));
+    let Some(Entry::Occupied(mut lines)) = entry else { return false };
     for line in lines.iter_mut() {
         if let Some(Ok(shorter)) = line.as_bytes().strip_suffix(ITEM).map(HeaderValue::from_bytes) {
             *line = shorter;

@@ -1,5 +1,6 @@
 //! A connection of any kind.
 
+use std::any::Any;
 use std::io::{self, IoSlice};
 use std::path::Path;
 use std::pin::Pin;
@@ -7,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use tokio::io::AsyncWrite;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsStream;
 use tokio_util::either::Either;
@@ -20,6 +21,11 @@ pub(super) type Stream = Either<TcpStream, Box<Either<TlsStream<TcpStream>, Unix
 type UnixStream = tokio::net::UnixStream;
 #[cfg(not(unix))]
 type UnixStream = TcpStream;
+
+/// One end of a tunnel.
+pub trait End: AsyncRead + AsyncWrite + Unpin + Any {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Any> End for T {}
 
 pub(super) fn secure(session: impl Into<TlsStream<TcpStream>>) -> Stream {
     Either::Right(Box::new(Either::Left(session.into())))

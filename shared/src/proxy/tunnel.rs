@@ -1,5 +1,6 @@
 //! Carries bytes both ways between two connections, each direction ending by itself.
 
+use std::any::Any;
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
@@ -8,13 +9,17 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::BytesMut;
-use hyper::upgrade::OnUpgrade;
-use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use hyper::upgrade::{OnUpgrade, Upgraded};
+use tokio::io::ReadBuf;
+use tokio::net::TcpStream;
 
 use super::MAX_BUFFER_BYTES;
-use super::stream::poll_drain;
+use super::inbound::Detached;
+use super::stream::{End, poll_drain};
 use super::watchdog::Watchdog;
+
+/// After a read this large, the next is spliced. For less, copying is as cheap.
+const BULK_BYTES: usize = 16 * 1024;
 
 thread_local! {
     /// Shared by all tunnels of a worker, so that an idle tunnel holds no buffer.
@@ -22,24 +27,37 @@ thread_local! {
 }
 
 /// Waits until the client has been answered, and then [`carry`]s its bytes.
-pub async fn join(client: OnUpgrade, server: impl AsyncRead + AsyncWrite + Unpin, idle: Duration) {
+pub async fn join(client: OnUpgrade, server: impl End, idle: Duration) {
     if let Ok(client) = client.await {
-        carry(TokioIo::new(client), server, idle).await;
+        carry(client, server, idle).await;
     }
 }
 
 /// Returns when both directions have ended, one has failed, or nothing has passed for `idle`.
-pub async fn carry(
-    mut client: impl AsyncRead + AsyncWrite + Unpin,
-    mut server: impl AsyncRead + AsyncWrite + Unpin,
+pub async fn carry(client: Upgraded, server: impl End, idle: Duration) {
+    let starting_with = |backlog| Direction { backlog, ..Direction::default() };
+    match Detached::take(client) {
+        Ok(Detached { socket, unread, unsent, client }) => {
+            let directions = [unread, unsent].map(starting_with);
+            run(socket, server, directions, idle, |bytes| client.count_sent(bytes)).await;
+        }
+        Err(client) => run(client, server, Default::default(), idle, drop).await,
+    }
+}
+
+async fn run(
+    mut client: impl End,
+    mut server: impl End,
+    [mut up, mut down]: [Direction; 2],
     idle: Duration,
+    on_bytes_down: impl Fn(usize),
 ) {
-    let mut up = Direction::default();
-    let mut down = Direction::default();
     let watchdog = Watchdog::default();
     let both = poll_fn(|cx| {
         let up = up.poll(&mut client, &mut server, &watchdog, cx)?;
-        ready!(down.poll(&mut server, &mut client, &watchdog, cx))?;
+        let polled = down.poll(&mut server, &mut client, &watchdog, cx);
+        on_bytes_down(std::mem::take(&mut down.passed));
+        ready!(polled)?;
         up.map(io::Result::Ok)
     });
     tokio::select! {
@@ -53,6 +71,9 @@ pub async fn carry(
 struct Direction {
     /// What the receiver could not take yet.
     backlog: BytesMut,
+    /// Bytes taken from the sender and not yet counted.
+    passed: usize,
+    is_bulk: bool,
     read_all: bool,
     shut_down: bool,
 }
@@ -60,8 +81,8 @@ struct Direction {
 impl Direction {
     fn poll(
         &mut self,
-        from: &mut (impl AsyncRead + Unpin),
-        to: &mut (impl AsyncWrite + Unpin),
+        from: &mut impl End,
+        to: &mut impl End,
         watchdog: &Watchdog,
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<()>> {
@@ -87,15 +108,25 @@ impl Direction {
     /// Reads once, and writes as much of it as the receiver takes.
     fn pass(
         &mut self,
-        from: &mut (impl AsyncRead + Unpin),
-        to: &mut (impl AsyncWrite + Unpin),
+        from: &mut impl End,
+        to: &mut impl End,
         scratch: &mut [u8],
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<()>> {
+        #[cfg(target_os = "linux")]
+        if self.is_bulk
+            && let Some((from, to)) = as_socket(from).zip(as_socket(to))
+        {
+            ready!(from.poll_read_ready(cx))?;
+            if let taken @ 1.. = super::splice::pass(from, to, &mut self.backlog)? {
+                self.on_read(taken);
+                return Poll::Ready(Ok(()));
+            }
+        }
         let mut buffer = ReadBuf::new(scratch);
         ready!(Pin::new(from).poll_read(cx, &mut buffer))?;
         let data = buffer.filled();
-        self.read_all = data.is_empty();
+        self.on_read(data.len());
         if !data.is_empty() {
             let written = match Pin::new(to).poll_write(cx, data)? {
                 Poll::Ready(written) => written,
@@ -105,4 +136,16 @@ impl Direction {
         }
         Poll::Ready(Ok(()))
     }
+
+    fn on_read(&mut self, bytes: usize) {
+        self.passed = self.passed.wrapping_add(bytes);
+        self.is_bulk = bytes >= BULK_BYTES;
+        self.read_all = bytes == 0;
+    }
+}
+
+/// The end, if nothing stands between it and the network.
+#[cfg_attr(not(target_os = "linux"), expect(dead_code))]
+fn as_socket(end: &dyn Any) -> Option<&TcpStream> {
+    end.downcast_ref()
 }

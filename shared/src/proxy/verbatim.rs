@@ -45,11 +45,13 @@ impl Verbatim {
         Some(())
     }
 
-    /// If `head` opens with a request line whose target still ends as this one did: the length
-    /// of that line up to the end of the target, and what to write in its place.
-    pub(super) fn restore(&self, head: &[u8]) -> Option<(usize, Vec<u8>)> {
-        let end = memchr::memchr_iter(b' ', head).nth(1)?;
-        let start = head[..end].strip_suffix(&self.encoded()[..])?;
-        Some((end, [start, &self.0].concat()))
+    /// Puts the bytes back, if `head` opens with a request line whose target still ends as this did.
+    pub(super) fn restore(&self, head: &mut Vec<u8>) {
+        let encoded = self.encoded();
+        if let Some(end) = memchr::memchr_iter(b' ', head).nth(1)
+            && head[..end].ends_with(&encoded)
+        {
+            head.splice(end - encoded.len()..end, self.0.iter().copied());
+        }
     }
 }

@@ -37,6 +37,7 @@ impl Via {
     /// Adds the entry to a request that came in by `version`, unless it has been here before.
     pub fn add(&self, headers: &mut HeaderMap, version: Version) -> Result<(), Error> {
         if let Some(name) = &self.unique_name
+            && headers::has(headers, VIA)
             && headers::items(headers, VIA).any(|entry| entry.ends_with(name))
         {
             return Err(Error::new(Fault::Loop, "the request came back to this proxy in a loop"));

@@ -3,8 +3,14 @@
 //! Setting a timer for each read or request is a measurable share of a request's cost. Instead,
 //! traffic raises a flag and one slow timer for each connection looks at it.
 
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::Poll;
 use std::time::Duration;
+
+use futures_util::FutureExt;
+use tokio::task::coop::unconstrained;
 
 /// Expires unless it is fed.
 #[derive(Debug, Default)]
@@ -21,10 +27,21 @@ impl Watchdog {
         let period = shortest / 4;
         let mut quiet = Duration::ZERO;
         while quiet < limit() {
-            tokio::time::sleep(period).await;
+            sleep_in_one_task(period).await;
             quiet = if self.0.swap(false, Relaxed) { Duration::ZERO } else { quiet + period };
         }
     }
+}
+
+/// Its task is polled for every read and write, and need leave its waker with the timer only once.
+async fn sleep_in_one_task(period: Duration) {
+    let mut timer = pin!(tokio::time::sleep(period));
+    let mut is_set = false;
+    poll_fn(|cx| match std::mem::replace(&mut is_set, true) && !timer.is_elapsed() {
+        true => Poll::Pending,
+        false => unconstrained(timer.as_mut()).poll_unpin(cx),
+    })
+    .await;
 }
 
 #[cfg(test)]

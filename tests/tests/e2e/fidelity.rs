@@ -133,6 +133,30 @@ async fn fields_stay_separate_in_order_and_spelled_as_sent() {
 }
 
 #[tokio::test]
+async fn names_keep_their_spelling_after_a_body_or_a_refused_upgrade_and_lend_it_to_no_other() {
+    let chain = Chain::to(async |mut wire| {
+        while let (head, _) = wire.message().await
+            && !head.is_empty()
+        {
+            let line = head.lines().find(|line| line.ends_with(": mark")).unwrap();
+            wire.send(format!("HTTP/1.1 204 No Content\r\n{line}\r\n\r\n")).await;
+        }
+    })
+    .await;
+    let mut wire = Wire::connect(chain.proxy.address).await;
+    for (name, fields, body) in [
+        ("x-name", "Transfer-Encoding: chunked\r\n", "1\r\na\r\n0\r\nX-NAME: t\r\n\r\n"),
+        ("X-Name", "", ""),
+        ("x-NAME", "Connection: Upgrade\r\nUpgrade: websocket\r\n", ""),
+        ("X-name", "", ""),
+    ] {
+        wire.send(request("POST", "/", &format!("{name}: mark\r\n{fields}")) + body).await;
+        let head = wire.head().await;
+        assert!(head.contains(&format!("\r\n{name}: mark\r\n")), "{name} in {head}");
+    }
+}
+
+#[tokio::test]
 async fn hop_by_hop_fields_stop_and_max_forwards_is_counted() {
     let chain = Chain::to(echo_heads).await;
     let hops = "Connection: X-Hop\r\nX-Hop: 1\r\nProxy-Connection: a\r\nProxy-Authorization: b\r\nKeep-Alive: c\r\nUpgrade: d\r\n";

@@ -1,5 +1,6 @@
 //! End-to-end tests of the real programs, against mock web servers on loopback.
 
+mod bulk;
 mod capacity;
 mod command_line;
 mod control;

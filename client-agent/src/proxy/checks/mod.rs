@@ -51,7 +51,7 @@ impl Candidate<'_> {
     pub(super) fn is_doubtful(&self) -> bool {
         self.kind != Kind::Other
             || self.head.status != StatusCode::OK
-            || self.asked.headers.contains_key(RANGE)
+            || headers::has(&self.asked.headers, RANGE)
             || is_page(&self.head.headers, self.start)
             || self.is_oddly_undated()
     }
@@ -113,7 +113,7 @@ impl Candidate<'_> {
 
     /// Whether this mirror has never dated a file, as the site's others do.
     fn is_oddly_undated(&self) -> bool {
-        !self.head.headers.contains_key(LAST_MODIFIED)
+        !headers::has(&self.head.headers, LAST_MODIFIED)
             && self.site.mirrors(|mirrors| mirrors.is_alone_undated(&self.replica.url))
     }
 

@@ -23,9 +23,8 @@ pub(super) async fn hold_back(
     needs: &Needs,
     may_have_links: bool,
 ) -> Result<Bytes, Error> {
-    let kind = response.headers().get(CONTENT_TYPE);
-    let is_json =
-        || kind.and_then(|kind| kind.to_str().ok()).is_some_and(|kind| kind.contains("json"));
+    let kind = || response.headers().get(CONTENT_TYPE)?.to_str().ok();
+    let is_json = || kind().is_some_and(|kind| kind.contains("json"));
     let wanted = match response.body().size_hint().exact() {
         _ if !needs.only_reads => 0,
         Some(..LARGE_BYTES) => usize::MAX,

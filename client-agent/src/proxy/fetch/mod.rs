@@ -17,7 +17,7 @@ use std::time::Instant;
 
 use fareway_shared::address::BaseUrl;
 use fareway_shared::fields::is_replica_field;
-use fareway_shared::proxy::{Body, Error, Exchange, Fault, Relocation, body};
+use fareway_shared::proxy::{Body, Error, Exchange, Fault, Relocation, body, headers};
 use fareway_shared::routing::{Class, Request};
 use http::header::{LAST_MODIFIED, SET_COOKIE};
 use http::{HeaderName, Method, Response, StatusCode};
@@ -67,10 +67,10 @@ pub(crate) async fn fetch(
     {
         outcome = Box::pin(race(&request, again)).await;
     }
-    count_use(&request, &site, started, outcome.as_ref().ok());
+    count_use(&request, &site, started, outcome.as_deref().ok());
     let fetched =
         if mirror_count > 0 { conclude(&request, &site, outcome, mirror_count) } else { outcome }?;
-    respond(request, &site, fetched, &entry, may_have_links)
+    respond(request, &site, *fetched, &entry, may_have_links)
 }
 
 const NO_LIST: &str =
@@ -112,7 +112,7 @@ fn needs_of(
     }
 }
 
-async fn race(request: &Arc<SiteRequest>, first: Attempt) -> Result<Fetched, Error> {
+async fn race(request: &Arc<SiteRequest>, first: Attempt) -> Result<Box<Fetched>, Error> {
     let run = |attempt| request.clone().run(attempt);
     attempts::run(first, &request.needs, &request.worker.upstreams, run).await
 }
@@ -122,7 +122,7 @@ fn count_use(request: &SiteRequest, site: &Arc<Site>, started: Instant, fetched:
     // A good answer has been timed already, which saves reading the clock.
     let timed = fetched.and_then(|f| Some(f.attempt.started - started + f.waited?));
     let has_failed_over = request.has_failed.load(Relaxed)
-        && fetched.is_some_and(|fetched| !fetched.response.status().is_server_error());
+        && fetched.is_some_and(|fetched| !fetched.head.status.is_server_error());
     let waited = timed.unwrap_or_else(|| started.elapsed());
     request.worker.directory.used.count(site, waited, has_failed_over);
 }
@@ -131,9 +131,9 @@ fn count_use(request: &SiteRequest, site: &Arc<Site>, started: Instant, fetched:
 fn conclude(
     request: &SiteRequest,
     site: &Site,
-    outcome: Result<Fetched, Error>,
+    outcome: Result<Box<Fetched>, Error>,
     mirror_count: usize,
-) -> Result<Fetched, Error> {
+) -> Result<Box<Fetched>, Error> {
     let mut doubted = request.doubted.lock().take().unwrap_or_default();
     let (fetched, is_right) = match outcome {
         Err(_) if !doubted.is_empty() => {
@@ -141,7 +141,7 @@ fn conclude(
         }
         outcome => (outcome?, true),
     };
-    if fetched.response.status().as_u16() >= 400 {
+    if fetched.head.status.as_u16() >= 400 {
         return Ok(fetched);
     }
     let exchange = &request.exchange;
@@ -158,7 +158,7 @@ fn conclude(
         let has_failed_over = request.has_failed.load(Relaxed) || is_right && !doubted.is_empty();
         mirrors.tally().failovers += u64::from(has_failed_over);
         let url = &fetched.attempt.replica.url;
-        if fetched.response.headers().contains_key(LAST_MODIFIED) {
+        if headers::has(&fetched.head.headers, LAST_MODIFIED) {
             mirrors.on_dated(url);
         }
         mirrors.on_served(url, request.needs.kind, exchange.head.uri.path(), exchange.target());
@@ -174,7 +174,8 @@ fn respond(
     entry: &Entry,
     may_have_links: bool,
 ) -> Result<Response<Body>, Error> {
-    let Fetched { mut response, ahead, attempt, waited } = fetched;
+    let Fetched { head, body, ahead, attempt, waited } = fetched;
+    let mut response = Response::from_parts(head, body);
     let replica = &attempt.replica;
     let is_trusted = replica.trusted || entry.mirror() == Some(&replica.url);
     let is_withheld = |name: &HeaderName| {
@@ -202,18 +203,16 @@ fn respond(
         target: replica.target(&site.name, request.exchange.target()),
     });
     let is_whole = download.is_end_stream();
+    let links = links.map(|links| (links, is_whole.then(|| ahead.clone())));
     let body = match is_whole {
-        true => body::full(ahead.clone()),
-        false => Body::new(Transfer::new(
-            request,
-            &head,
-            ahead.clone(),
-            Segment::new(attempt, waited, download),
-        )),
+        true => body::full(ahead),
+        false => {
+            Body::new(Transfer::new(request, &head, ahead, Segment::new(attempt, waited, download)))
+        }
     };
     let response = Response::from_parts(head, body);
     Ok(match links {
-        Some(links) => links::rewrite(response, is_whole.then_some(ahead), links),
+        Some((links, whole)) => links::rewrite(response, whole, links),
         None => response,
     })
 }

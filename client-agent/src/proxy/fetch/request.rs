@@ -14,6 +14,7 @@ use fareway_shared::fields::{
 use fareway_shared::proxy::{Download, Error, Exchange, Fault, Reply, headers};
 use fareway_shared::routing::{Answer, Failure, Outcome, Verdict};
 use http::header::RANGE;
+use http::response::Parts;
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 use hyper::body::Body as _;
 use parking_lot::Mutex;
@@ -37,14 +38,16 @@ pub(super) struct SiteRequest {
     pub(super) has_failed: AtomicBool,
     working_failures: AtomicU32,
     /// The answers that were found wrong; `None` once the client has its own.
-    pub(super) doubted: Mutex<Option<Vec<Doubted<Fetched>>>>,
+    pub(super) doubted: Mutex<Option<Vec<Doubted<Box<Fetched>>>>>,
     /// Whether links in its answer are to be rewritten.
     may_have_links: bool,
 }
 
+/// A replica's answer. It is large, and so is passed on in a box.
 pub(super) struct Fetched {
-    pub(super) response: Response<Download>,
-    /// The start of the body, already taken from `response`.
+    pub(super) head: Parts,
+    pub(super) body: Download,
+    /// The start of the body, already taken from `body`.
     pub(super) ahead: Bytes,
     /// It has ended unless more of the body is to come.
     pub(super) attempt: Attempt,
@@ -71,7 +74,7 @@ impl SiteRequest {
         }
     }
 
-    pub(super) async fn run(self: Arc<Self>, mut attempt: Attempt) -> Attempted<Fetched> {
+    pub(super) async fn run(self: Arc<Self>, mut attempt: Attempt) -> Attempted<Box<Fetched>> {
         // An origin in a crowd can spare a short refusal far more easily than a page.
         let offers_retry = self.needs.has_rescuer
             && !attempt.replica.rescuer
@@ -101,16 +104,17 @@ impl SiteRequest {
             Ok(ahead) => ahead,
             Err(error) => return self.fail(attempt, error),
         };
-        let waited = waited.map(|waited| waited + head_came.elapsed());
+        let now = Instant::now();
+        let waited = waited.map(|waited| waited + (now - head_came));
         match failure {
             Some(cause) => {
                 self.has_failed.store(true, Relaxed);
                 attempt.end(Outcome::Failed(cause));
             }
-            None => attempt.on_head(&answer),
+            None => attempt.on_head_at(now, &answer),
         }
         if response.body().is_end_stream() {
-            attempt.end(Outcome::Completed(waited.map(|waited| waited.as_secs_f64())));
+            attempt.end_at(now, Outcome::Completed(waited.map(|waited| waited.as_secs_f64())));
         }
         if self.says_ask_elsewhere(&attempt, &response, offers_retry) {
             self.was_told_to_ask_elsewhere.store(true, Relaxed);
@@ -120,7 +124,8 @@ impl SiteRequest {
             }
             verdict = Verdict::TurnedAway;
         }
-        let fetched = Fetched { response, ahead, attempt, waited };
+        let (head, body) = response.into_parts();
+        let fetched = Box::new(Fetched { head, body, ahead, attempt, waited });
         match verdict {
             Verdict::Good | Verdict::Missing if self.needs.searches => {
                 self.examine(fetched, scope).await
@@ -129,7 +134,7 @@ impl SiteRequest {
         }
     }
 
-    fn fail(&self, mut attempt: Attempt, error: Error) -> Attempted<Fetched> {
+    fn fail(&self, mut attempt: Attempt, error: Error) -> Attempted<Box<Fetched>> {
         debug!(replica = %attempt.replica.url, "an attempt failed: {error}");
         attempt.end(Outcome::from(error.fault));
         if attempt.is_confirmation {
@@ -168,7 +173,7 @@ impl SiteRequest {
         let headers = reply.response.headers();
         if attempt.is_confirmation {
             learned.on_own_answer(attempt.site.name.origin(), reply.scope, &reply.response);
-        } else if headers.contains_key(REPLICA_ADDRESSES) && !attempt.replica.rescuer {
+        } else if headers::has(headers, REPLICA_ADDRESSES) && !attempt.replica.rescuer {
             ReplicaList::read(headers)
                 .into_iter()
                 .for_each(|list| learned.on_replica_list(&attempt.site, list));

@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Poll, ready};
 use std::time::Duration;
 
@@ -25,8 +26,9 @@ use super::listener::Opening;
 use super::response_body::ResponseBody;
 use super::socket::Socket;
 use super::state::{BusyGuard, Client, ConnectionState};
+use crate::proxy::batch::BatchedStream;
 use crate::proxy::stream::{self, Stream};
-use crate::proxy::{Error, Fault, MAX_BUFFER_BYTES, MAX_FIELDS, MAX_HEAD_BYTES};
+use crate::proxy::{Error, Fault, MAX_BUFFER_BYTES, MAX_FIELDS, MAX_HEAD_BYTES, headers};
 
 /// How long a TLS handshake or a request's head may take in all.
 const HEAD_TIME: Duration = Duration::from_secs(30);
@@ -94,7 +96,6 @@ impl<H: Handler> Connection<H> {
         let mut form = Form::Resting(Socket::new(stream, self.shared.clone()));
         let start = |socket| {
             let connection = http1::Builder::new()
-                .preserve_header_case(true)
                 .title_case_headers(true)
                 .max_headers(MAX_FIELDS)
                 .max_header_size(MAX_HEAD_BYTES)
@@ -137,7 +138,7 @@ impl<H: Handler> Connection<H> {
         let Some(Socket { mut stream, .. }) = form.take_socket(stop) else { return };
         if is_cut {
             // To a client with no chunking, a plain close would look like the body's end.
-            stream::reset_on_close(&stream);
+            stream.reset_on_close();
         } else if !timed_out {
             let _ = Box::pin(timeout(LINGER, discard_input(&mut stream))).await;
         }
@@ -176,17 +177,18 @@ impl<H: Handler> Connection<H> {
     /// The part before the future runs at once, ahead of any further read from the socket.
     fn answer(
         &self,
-        mut request: Request<Incoming>,
+        request: Request<Incoming>,
     ) -> impl Future<Output = Result<Response<ResponseBody>, Infallible>> + use<H> {
-        let verdict = self.admit(&mut request);
-        let handler = self.handler.clone();
-        let busy = BusyGuard::new(&self.shared);
         let version = request.version();
         let connect = request.method() == Method::CONNECT;
+        let mut request = Box::new(request);
+        let admitted = self.admit(&mut request).map(|()| request);
+        let handler = self.handler.clone();
+        let busy = BusyGuard::new(&self.shared);
         async move {
-            let shared = &busy.0;
-            let mut response = match verdict {
-                Ok(()) => handler.handle(request, Client(shared.clone())).await,
+            let shared = &busy.shared;
+            let mut response = match admitted {
+                Ok(request) => handler.handle(request, Client(shared.clone())).await,
                 Err(error) => error.into_response(H::NAME),
             };
             // A 1xx that came together with the response is written when hyper next flushes.
@@ -206,7 +208,11 @@ impl<H: Handler> Connection<H> {
             let mut state = shared.state.lock();
             state.unanswered = false;
             state.interim.clear();
+            if !tunnel {
+                state.scanner.resume();
+            }
             drop(state);
+            shared.is_head_next.store(version < Version::HTTP_2, Relaxed);
             Ok(response.map(|body| ResponseBody::new(body, busy, version)))
         }
     }
@@ -216,19 +222,23 @@ impl<H: Handler> Connection<H> {
         let mut state = self.shared.state.lock();
         state.unanswered = true;
         let verbatim = state.scanner.on_head(request.body().size_hint().exact());
-        if request.method() == Method::CONNECT || request.headers().contains_key(UPGRADE) {
-            state.scanner.stand_aside();
+        if request.method() == Method::CONNECT || headers::has(request.headers(), UPGRADE) {
+            state.scanner.pause();
+        }
+        if let Some(spelling) = state.scanner.take_spelling() {
+            request.extensions_mut().insert(spelling);
         }
         if verbatim.is_some_and(|verbatim| verbatim.unmask(request).is_none()) {
             return bad("the request's target is not valid");
         }
         // RFC 9112, section 3.2. A target with an authority overrides the field in any case.
-        match request.headers().get_all(HOST).iter().count() {
-            0 if request.version() == Version::HTTP_11 && request.uri().authority().is_none() => {
-                bad("the request has no Host field")
-            }
-            2.. => bad("the request has more than one Host field"),
-            _ if request.headers().get(HOST).is_some_and(|host| !is_host(host.as_bytes())) => {
+        let mut hosts = request.headers().get_all(HOST).into_iter();
+        let needs_host =
+            request.version() == Version::HTTP_11 && request.uri().authority().is_none();
+        match (hosts.next(), hosts.next()) {
+            (None, _) if needs_host => bad("the request has no Host field"),
+            (_, Some(_)) => bad("the request has more than one Host field"),
+            (Some(host), _) if !is_host(host.as_bytes()) => {
                 bad("the request's Host field is not valid")
             }
             _ => Ok(()),
@@ -240,7 +250,8 @@ impl<H: Handler> Connection<H> {
 /// by, as other servers do.
 fn is_host(text: &[u8]) -> bool {
     let is_plain = |byte: &u8| {
-        byte.is_ascii_alphanumeric() || !byte.is_ascii() || b"-._~%!$&'()*+,;=".contains(byte)
+        matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'A'..=b'Z' | 0x80..)
+            || matches!(byte, b'!' | b'$'..=b'.' | b';' | b'=' | b'_' | b'~')
     };
     let (host, port) = match text.iter().rposition(|byte| *byte == b':') {
         Some(colon) if !text.ends_with(b"]") => (&text[..colon], &text[colon + 1..]),
@@ -253,7 +264,7 @@ fn is_host(text: &[u8]) -> bool {
     is_name && port.iter().all(u8::is_ascii_digit)
 }
 
-async fn discard_input(stream: &mut Stream) -> std::io::Result<()> {
+async fn discard_input(stream: &mut BatchedStream) -> std::io::Result<()> {
     stream.shutdown().await?;
     let mut sink = [0; 4096];
     while stream.read(&mut sink).await? > 0 {}

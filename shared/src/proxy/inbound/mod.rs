@@ -18,6 +18,7 @@ use hyper::body::Incoming;
 pub use listener::Listener;
 pub use proxy_protocol::ProxyProtocol;
 pub use server::Server;
+pub(super) use socket::Detached;
 pub(super) use state::Binding;
 pub use state::Client;
 pub use traffic::Traffic;
@@ -29,10 +30,11 @@ pub trait Handler: Send + Sync + 'static {
     /// The program's name in `Proxy-Status`.
     const NAME: &str;
 
-    /// Answers one request. The future is dropped if the client leaves.
+    /// Answers one request. The future is dropped if the client leaves. The request is boxed because
+    /// each future that it passes through would otherwise copy it, and grow by its size.
     fn handle(
         self: Arc<Self>,
-        request: Request<Incoming>,
+        request: Box<Request<Incoming>>,
         client: Client,
     ) -> impl Future<Output = Response<Body>> + Send;
 }

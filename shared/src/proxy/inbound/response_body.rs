@@ -32,7 +32,7 @@ impl ResponseBody {
 
     /// Waits until hyper has written what it was given. By itself it would fill its whole buffer.
     fn poll_room(&self, cx: &mut Context<'_>) -> Poll<()> {
-        let mut state = self.busy.0.state.lock();
+        let mut state = self.busy.shared.state.lock();
         if state.buffered < CROWDED_BYTES / 2 {
             return Poll::Ready(());
         }
@@ -50,7 +50,7 @@ impl hyper::body::Body for ResponseBody {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         if let Some(error) = self.error.take() {
-            self.busy.0.state.lock().cut = self.version == Version::HTTP_10;
+            self.busy.shared.state.lock().cut = self.version == Version::HTTP_10;
             return Poll::Ready(Some(Err(error)));
         }
         let is_crowded = self.is_crowded();
@@ -65,7 +65,7 @@ impl hyper::body::Body for ResponseBody {
                 Poll::Pending
             }
             Some(Ok(frame)) if is_crowded => {
-                self.busy.0.state.lock().buffered += frame.data_ref().map_or(0, Bytes::len);
+                self.busy.shared.state.lock().buffered += frame.data_ref().map_or(0, Bytes::len);
                 Poll::Ready(Some(Ok(frame)))
             }
             frame => Poll::Ready(frame),

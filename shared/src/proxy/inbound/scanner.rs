@@ -1,10 +1,11 @@
-//! Follows a client's byte stream from request to request, to find each target before hyper does.
+//! Follows a client's byte stream from request to request, to see each head before hyper does.
 //!
 //! The scanner never decides how a body is framed: it stops after each head and is told what
 //! hyper concluded. Where it cannot follow, it stands aside, and hyper alone judges the rest.
 
 use memchr::memchr;
 
+use crate::proxy::spelling::{FieldScanner, Spelling};
 use crate::proxy::verbatim::{MASK, Verbatim, is_refused};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -17,7 +18,6 @@ enum State {
     /// In the fields of a head, or else of a chunked body's trailer.
     Fields {
         head: bool,
-        line_is_empty: bool,
     },
     /// The head is complete and its framing not yet known.
     Waiting,
@@ -30,6 +30,8 @@ enum State {
         size: u64,
         in_digits: bool,
     },
+    /// After a request for a tunnel, with no byte since.
+    Paused,
     Aside,
 }
 
@@ -37,6 +39,8 @@ enum State {
 pub(super) struct Scanner {
     state: State,
     verbatim: Vec<u8>,
+    fields: FieldScanner,
+    spelling: Spelling,
 }
 
 impl Scanner {
@@ -65,6 +69,23 @@ impl Scanner {
         (!self.verbatim.is_empty()).then(|| Verbatim(std::mem::take(&mut self.verbatim)))
     }
 
+    /// The spelling of the last head, if it has any to keep.
+    pub(super) fn take_spelling(&mut self) -> Option<Spelling> {
+        (!self.spelling.is_empty()).then(|| std::mem::take(&mut self.spelling))
+    }
+
+    /// Stands aside, since the next bytes may be a tunnel's.
+    pub(super) fn pause(&mut self) {
+        self.state = if self.state == State::Start { State::Paused } else { State::Aside };
+    }
+
+    /// Goes on after a tunnel has been refused, if it has missed nothing.
+    pub(super) fn resume(&mut self) {
+        if self.state == State::Paused {
+            self.state = State::Start;
+        }
+    }
+
     /// Lets every further byte through untouched.
     pub(super) fn stand_aside(&mut self) {
         self.state = State::Aside;
@@ -75,7 +96,7 @@ impl Scanner {
     }
 
     pub(super) fn is_in_head(&self) -> bool {
-        matches!(self.state, State::Method | State::Target | State::Fields { head: true, .. })
+        matches!(self.state, State::Method | State::Target | State::Fields { head: true })
     }
 
     /// Consumes some of `bytes`, which is not empty, or changes state.
@@ -89,14 +110,13 @@ impl Scanner {
                 None => (State::Method, all),
             },
             State::Target => self.target(bytes),
-            State::Fields { head, line_is_empty } => match first {
-                b'\n' if line_is_empty => (if head { State::Waiting } else { State::Start }, 1),
-                b'\r' => (self.state, 1),
-                _ => {
-                    let end = memchr(b'\n', bytes);
-                    let state = State::Fields { head, line_is_empty: end.is_some() };
-                    (state, end.map_or(all, |end| end + 1))
+            State::Fields { head } => match self.fields.scan(bytes) {
+                Some((used, spelling)) if head => {
+                    self.spelling = spelling;
+                    (State::Waiting, used)
                 }
+                Some((used, _)) => (State::Start, used),
+                None => (self.state, all),
             },
             State::Data { left, chunked } if left > all as u64 => {
                 (State::Data { left: left - all as u64, chunked }, all)
@@ -105,8 +125,12 @@ impl Scanner {
             State::Data { left, .. } => {
                 (State::ChunkSize { size: 0, in_digits: true }, left as usize)
             }
+            State::ChunkSize { size: 0, .. } if first == b'\n' => {
+                self.fields = FieldScanner::at_line_start();
+                (State::Fields { head: false }, 1)
+            }
             State::ChunkSize { size, in_digits } => (chunk_size(size, in_digits, first), 1),
-            State::Waiting | State::Aside => (State::Aside, all),
+            State::Waiting | State::Paused | State::Aside => (State::Aside, all),
         };
         self.state = next;
         used
@@ -116,7 +140,7 @@ impl Scanner {
         for (at, byte) in bytes.iter_mut().enumerate() {
             // hyper drops a fragment, so it is no part of the target.
             if matches!(*byte, b' ' | b'#' | b'\r' | b'\n') {
-                return (State::Fields { head: true, line_is_empty: false }, at);
+                return (State::Fields { head: true }, at);
             }
             // Bounded by hyper, which gives up on a head that is too long.
             if is_refused(*byte) {
@@ -131,7 +155,6 @@ impl Scanner {
 
 fn chunk_size(size: u64, in_digits: bool, byte: u8) -> State {
     match (byte, char::from(byte).to_digit(16)) {
-        (b'\n', _) if size == 0 => State::Fields { head: false, line_is_empty: true },
         (b'\n', _) => State::Data { left: size.saturating_add(2), chunked: true },
         (_, Some(digit)) if in_digits => State::ChunkSize {
             size: size.saturating_mul(16).saturating_add(digit.into()),

@@ -9,12 +9,16 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
+use hyper::upgrade::Upgraded;
+use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep};
 
-use super::state::ConnectionState;
+use super::state::{Client, ConnectionState};
+use crate::proxy::batch::BatchedStream;
 use crate::proxy::crowd::Transfer;
-use crate::proxy::stream::{Stream, poll_drain, poll_write};
+use crate::proxy::stream::{End, Stream};
 
 /// A client that ends its input may have left, or may be waiting for its answer, as `nc` does.
 /// It is taken to have left once nothing has been written to it for this long.
@@ -23,12 +27,10 @@ const HALF_CLOSE_GRACE: Duration = Duration::from_secs(2);
 const WAKING_BYTES: usize = 4096;
 
 pub(super) struct Socket {
-    pub(super) stream: Stream,
+    pub(super) stream: BatchedStream,
     shared: Arc<ConnectionState>,
     /// Bytes read but not yet scanned, because a head ended before them.
     held: BytesMut,
-    /// The unwritten part of an informational response.
-    interim: BytesMut,
     grace: Option<Pin<Box<Sleep>>>,
     /// Present while the client takes no more.
     blocked: Option<Transfer>,
@@ -37,10 +39,9 @@ pub(super) struct Socket {
 impl Socket {
     pub(super) fn new(stream: Stream, shared: Arc<ConnectionState>) -> Self {
         Self {
-            stream,
+            stream: BatchedStream::new(stream),
             shared,
             held: BytesMut::new(),
-            interim: BytesMut::new(),
             grace: None,
             blocked: None,
         }
@@ -48,6 +49,10 @@ impl Socket {
 
     /// Waits with no buffer for the next request, and returns false if the client has left.
     pub(super) fn poll_wake(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        // The batch may have left some of the last response.
+        if ready!(Pin::new(&mut self.stream).poll_flush(cx)).is_err() {
+            return Poll::Ready(false);
+        }
         let mut bytes = [MaybeUninit::uninit(); WAKING_BYTES];
         let mut buffer = ReadBuf::uninit(&mut bytes);
         // Nothing is held at rest, but its memory may be.
@@ -65,6 +70,35 @@ impl Socket {
             ready!(grace.as_mut().poll(cx));
         }
         Poll::Ready(Ok(()))
+    }
+}
+
+/// A client's plain socket, once it has become a tunnel.
+pub(in crate::proxy) struct Detached {
+    pub(in crate::proxy) socket: TcpStream,
+    /// Bytes that the client has sent already, and those that it is still owed.
+    pub(in crate::proxy) unread: BytesMut,
+    pub(in crate::proxy) unsent: BytesMut,
+    /// Keeps the connection counted.
+    pub(in crate::proxy) client: Client,
+}
+
+impl Detached {
+    /// Otherwise returns the connection, to be used through its wrappers.
+    pub(in crate::proxy) fn take(upgraded: Upgraded) -> Result<Self, Box<dyn End + Send>> {
+        let parts = match upgraded.downcast::<TokioIo<Socket>>() {
+            Ok(parts) => parts,
+            Err(other) => return Err(Box::new(TokioIo::new(other))),
+        };
+        let mut wrapper = parts.io.into_inner();
+        wrapper.held = parts.read_buf.iter().chain(&wrapper.held).collect();
+        match wrapper.stream.into_plain() {
+            Ok((socket, unsent)) => {
+                let client = Client(wrapper.shared);
+                Ok(Self { socket, unread: wrapper.held, unsent: unsent[..].into(), client })
+            }
+            Err(stream) => Err(Box::new(Socket { stream, ..wrapper })),
+        }
     }
 }
 
@@ -121,8 +155,14 @@ impl AsyncWrite for Socket {
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         this.shared.is_flushed.store(false, Relaxed);
-        ready!(poll_drain(&mut this.stream, &mut this.interim, cx))?;
-        let outcome = poll_write(&mut this.stream, cx, data);
+        let outcome = if this.shared.is_head_next.load(Relaxed) {
+            this.stream.poll_write_message(cx, data, |head| {
+                this.shared.is_head_next.store(false, Relaxed);
+                std::mem::take(&mut this.shared.state.lock().spelling).restore(head);
+            })
+        } else {
+            Pin::new(&mut this.stream).poll_write_vectored(cx, data)
+        };
         this.blocked = outcome.is_pending().then(Transfer::start);
         let written = ready!(outcome)?;
         this.shared.watchdog.feed();
@@ -141,13 +181,13 @@ impl AsyncWrite for Socket {
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = self.get_mut();
         let mut state = this.shared.state.lock();
-        if this.interim.is_empty() {
-            std::mem::swap(&mut this.interim, &mut state.interim);
-        }
         state.buffered = 0;
         state.awaits_flush.take().into_iter().for_each(Waker::wake);
+        if !state.interim.is_empty() {
+            ready!(this.stream.poll_write_message(cx, &[IoSlice::new(&state.interim)], |_| ()))?;
+            state.interim = Vec::new();
+        }
         drop(state);
-        ready!(poll_drain(&mut this.stream, &mut this.interim, cx))?;
         ready!(Pin::new(&mut this.stream).poll_flush(cx))?;
         this.shared.is_flushed.store(true, Relaxed);
         Poll::Ready(Ok(()))

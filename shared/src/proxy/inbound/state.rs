@@ -6,12 +6,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 
-use bytes::BytesMut;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
 
 use super::scanner::Scanner;
 use super::traffic::Counters;
+use crate::proxy::batch::InProgress;
+use crate::proxy::spelling::Spelling;
 use crate::proxy::watchdog::Watchdog;
 use crate::proxy::{MAX_HEAD_BYTES, hop};
 
@@ -25,6 +26,8 @@ pub(super) struct ConnectionState {
     /// Whether the last read found nothing, and whether all that was written has left.
     pub(super) awaits_input: AtomicBool,
     pub(super) is_flushed: AtomicBool,
+    /// Whether hyper's next write starts with the head of a final response.
+    pub(super) is_head_next: AtomicBool,
     pub(super) counters: Arc<Counters>,
     pub(super) address: SocketAddr,
     local: SocketAddr,
@@ -44,7 +47,9 @@ pub(super) struct Progress {
     /// Whether the current request has no final response yet.
     pub(super) unanswered: bool,
     /// Informational responses that the socket is yet to take.
-    pub(super) interim: BytesMut,
+    pub(super) interim: Vec<u8>,
+    /// How the current response's names are to be spelled.
+    pub(super) spelling: Spelling,
     /// The connection's task.
     pub(super) task: Option<Waker>,
     /// Whether the socket is holding back an end of input until `busy` is zero.
@@ -79,6 +84,7 @@ impl ConnectionState {
             state: Mutex::default(),
             awaits_input: false.into(),
             is_flushed: true.into(),
+            is_head_next: false.into(),
             counters,
             address,
             local,
@@ -120,20 +126,23 @@ impl Drop for ConnectionState {
 }
 
 /// Counts a request as in progress until its response's body ends.
-pub(super) struct BusyGuard(pub(super) Arc<ConnectionState>);
+pub(super) struct BusyGuard {
+    pub(super) shared: Arc<ConnectionState>,
+    _in_progress: InProgress,
+}
 
 impl BusyGuard {
     pub(super) fn new(shared: &Arc<ConnectionState>) -> Self {
         shared.state.lock().busy += 1;
         shared.counters.busy.fetch_add(1, Relaxed);
-        Self(shared.clone())
+        Self { shared: shared.clone(), _in_progress: InProgress::start() }
     }
 }
 
 impl Drop for BusyGuard {
     fn drop(&mut self) {
-        self.0.counters.busy.fetch_sub(1, Relaxed);
-        let mut state = self.0.state.lock();
+        self.shared.counters.busy.fetch_sub(1, Relaxed);
+        let mut state = self.shared.state.lock();
         state.busy -= 1;
         if let (true, Some(task)) = (state.holds_eof, &state.task) {
             task.wake_by_ref();
@@ -181,6 +190,16 @@ impl Client {
     pub(in crate::proxy) fn binding(&self, bind: bool) -> Option<Arc<Binding>> {
         let binding = &self.0.binding;
         if bind { Some(binding.get_or_init(Arc::default).clone()) } else { binding.get().cloned() }
+    }
+
+    /// Counts bytes that have gone to it through a tunnel.
+    pub(in crate::proxy) fn count_sent(&self, bytes: usize) {
+        self.0.counters.bytes_sent.fetch_add(bytes as u64, Relaxed);
+    }
+
+    /// Has the names in the response to its current request spelled so.
+    pub(in crate::proxy) fn spell_response(&self, spelling: Spelling) {
+        self.0.state.lock().spelling = spelling;
     }
 
     /// Passes on a 1xx response, which hyper has no way to send.

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::BytesMut;
+use http::Extensions;
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
@@ -19,8 +19,9 @@ use tokio::task::AbortHandle;
 
 use super::Timeouts;
 use crate::address::Scope;
+use crate::proxy::batch::BatchedStream;
 use crate::proxy::crowd::{self, CROWDED_BYTES};
-use crate::proxy::stream::{poll_drain, poll_write};
+use crate::proxy::spelling::{ResponseScanner, Spelling};
 use crate::proxy::upload::Upload;
 use crate::proxy::verbatim::Verbatim;
 use crate::proxy::watchdog::Watchdog;
@@ -44,8 +45,22 @@ struct Shared {
     watchdog: Watchdog,
     phase: AtomicU8,
     timed_out: AtomicBool,
-    /// What to restore in the next request line.
-    verbatim: Mutex<Option<Verbatim>>,
+    /// Present from when a request is given to hyper until its head is written.
+    next_head: Mutex<Option<AsReceived>>,
+    response_spelling: Mutex<Spelling>,
+}
+
+/// What hyper's types cannot hold of a request's head.
+struct AsReceived {
+    verbatim: Option<Verbatim>,
+    spelling: Option<Spelling>,
+}
+
+impl AsReceived {
+    fn restore(self, head: &mut Vec<u8>) {
+        self.verbatim.iter().for_each(|verbatim| verbatim.restore(head));
+        self.spelling.iter().for_each(|spelling| spelling.restore(head));
+    }
 }
 
 impl Shared {
@@ -69,9 +84,9 @@ impl Connection {
         limits: Timeouts,
     ) -> Result<Self, Error> {
         let shared = Arc::new(Shared::default());
-        let socket = Socket { stream, shared: shared.clone(), line: BytesMut::new() };
+        let socket =
+            Socket { stream: BatchedStream::new(stream), shared: shared.clone(), scanner: None };
         let (sender, driver) = Builder::new()
-            .preserve_header_case(true)
             .title_case_headers(true)
             // RFC 9112, sections 5.1 and 5.2: a proxy repairs both in a response.
             .allow_spaces_after_header_name_in_responses(true)
@@ -104,8 +119,15 @@ impl Connection {
         self.shared.watchdog.feed();
     }
 
-    pub(super) fn restore_in_next_request(&self, verbatim: Verbatim) {
-        *self.shared.verbatim.lock() = Some(verbatim);
+    /// Readies it for the request that has these `extensions`.
+    pub(super) fn expect_request(&self, extensions: &mut Extensions) {
+        let received = AsReceived { verbatim: extensions.remove(), spelling: extensions.remove() };
+        *self.shared.next_head.lock() = Some(received);
+        self.enter(Phase::AwaitingHead);
+    }
+
+    pub(super) fn take_response_spelling(&self) -> Spelling {
+        std::mem::take(&mut self.shared.response_spelling.lock())
     }
 
     pub(super) fn has_timed_out(&self) -> bool {
@@ -123,10 +145,10 @@ impl Drop for Connection {
 
 /// A server's socket as hyper sees it.
 struct Socket {
-    stream: Stream,
+    stream: BatchedStream,
     shared: Arc<Shared>,
-    /// The unwritten part of a restored request line.
-    line: BytesMut,
+    /// Present while the head of a response is due.
+    scanner: Option<ResponseScanner>,
 }
 
 impl Socket {
@@ -140,13 +162,14 @@ impl Socket {
     }
 
     fn write(&mut self, cx: &mut Context<'_>, data: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
-        ready!(poll_drain(&mut self.stream, &mut self.line, cx))?;
-        let verbatim = self.shared.verbatim.lock().take();
-        if let Some((replaced, line)) = verbatim.and_then(|v| v.restore(data.first()?)) {
-            self.line.extend(line);
-            return Poll::Ready(Ok(replaced));
-        }
-        let written = ready!(poll_write(&mut self.stream, cx, data))?;
+        let mut next_head = self.shared.next_head.lock();
+        let written = ready!(if next_head.is_some() {
+            self.scanner = Some(ResponseScanner::default());
+            let restore = |head: &mut _| next_head.take().into_iter().for_each(|n| n.restore(head));
+            self.stream.poll_write_message(cx, data, restore)
+        } else {
+            Pin::new(&mut self.stream).poll_write_vectored(cx, data)
+        })?;
         self.shared.watchdog.feed();
         Poll::Ready(Ok(written))
     }
@@ -158,6 +181,7 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        let start = buffer.filled().len();
         if crowd::is_crowded() {
             // hyper sizes its buffer by how much a read brings.
             let most = buffer.remaining().min(CROWDED_BYTES);
@@ -167,6 +191,12 @@ impl AsyncRead for Socket {
             buffer.advance(length);
         } else {
             ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        }
+        if let Some(spelling) =
+            self.scanner.as_mut().and_then(|s| s.scan(&buffer.filled()[start..]))
+        {
+            self.scanner = None;
+            *self.shared.response_spelling.lock() = spelling;
         }
         self.shared.watchdog.feed();
         Poll::Ready(Ok(()))

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use super::Destination;
 use super::connection::{Connection, Phase};
 use super::pool::ConnectionPool;
+use crate::proxy::spelling::Spelling;
 use crate::proxy::{Error, Fault};
 
 /// A connection in use, and the pool that it goes back to.
@@ -23,14 +24,20 @@ pub(super) struct Checkout {
 /// A body as it arrives. Dropping it early closes the connection.
 pub struct Download {
     body: Incoming,
-    checkout: Option<Checkout>,
+    /// Boxed, since a response is moved many times.
+    checkout: Option<Box<Checkout>>,
     complete: bool,
 }
 
 impl Download {
     pub(super) fn new(body: Incoming, checkout: Checkout) -> Self {
         checkout.connection.enter(Phase::Streaming);
-        Self { complete: body.is_end_stream(), body, checkout: Some(checkout) }
+        Self { complete: body.is_end_stream(), body, checkout: Some(Box::new(checkout)) }
+    }
+
+    /// How the names in the response's head were spelled.
+    pub(in crate::proxy) fn take_spelling(&self) -> Spelling {
+        self.checkout.as_ref().map(|c| c.connection.take_response_spelling()).unwrap_or_default()
     }
 
     /// Leaves the connection to the tunnel that it has become.

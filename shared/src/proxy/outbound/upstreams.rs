@@ -11,13 +11,12 @@ use http::{HeaderMap, Response, StatusCode, Uri};
 use parking_lot::Mutex;
 
 use super::bound::BoundPool;
-use super::connection::{Connection, Phase};
+use super::connection::Connection;
 use super::download::Checkout;
 use super::pool::ConnectionPool;
 use super::{Connector, Destination, Download, Parent};
 use crate::address::{Origin, Scope};
-use crate::proxy::verbatim::Verbatim;
-use crate::proxy::{Error, Exchange, Fault, body};
+use crate::proxy::{Error, Exchange, Fault, body, headers};
 
 /// A server may close a kept connection just as it is reused. A request that cannot be repeated
 /// therefore takes only a connection that has been idle for less than any usual server timeout.
@@ -80,14 +79,13 @@ impl Upstreams {
                 let mut head = exchange.head.clone();
                 head.uri = uri.clone();
                 adjust(&mut head);
-                head.headers.entry(HOST).or_insert_with(|| to.origin.host_field());
+                if !headers::has(&head.headers, HOST) {
+                    head.headers.insert(HOST, to.origin.host_field());
+                }
                 if let Some(credentials) = relay.and_then(|parent| parent.authorization.clone()) {
                     head.headers.insert(PROXY_AUTHORIZATION, credentials);
                 }
-                if let Some(verbatim) = head.extensions.remove::<Verbatim>() {
-                    connection.restore_in_next_request(verbatim);
-                }
-                connection.enter(Phase::AwaitingHead);
+                connection.expect_request(&mut head.extensions);
                 connection.sender.try_send_request(exchange.request(head))
             };
             let error = match sending.await {

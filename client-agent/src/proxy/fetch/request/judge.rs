@@ -72,9 +72,12 @@ impl SiteRequest {
     }
 
     /// Accepts a mirror's answer, or keeps it in case no other has a better.
-    pub(super) async fn examine(&self, fetched: Fetched, scope: Scope) -> Attempted<Fetched> {
-        let Fetched { response, ahead, attempt, waited } = fetched;
-        let (head, body) = response.into_parts();
+    pub(super) async fn examine(
+        &self,
+        answer: Box<Fetched>,
+        scope: Scope,
+    ) -> Attempted<Box<Fetched>> {
+        let Fetched { head, body, ahead, attempt, waited } = &*answer;
         let candidate = Candidate {
             upstreams: &self.worker.upstreams,
             site: &attempt.site,
@@ -83,8 +86,8 @@ impl SiteRequest {
             asked: &self.exchange.head,
             target: self.exchange.target(),
             kind: self.needs.kind,
-            head: &head,
-            start: &ahead,
+            head,
+            start: ahead,
             has_ended: body.is_end_stream(),
             time: waited.unwrap_or_default(),
         };
@@ -94,7 +97,6 @@ impl SiteRequest {
             () if candidate.is_doubtful() => Box::pin(candidate.fault()).await,
             () => None,
         };
-        let answer = Fetched { response: Response::from_parts(head, body), ahead, attempt, waited };
         let Some(reason) = fault else { return (Verdict::Good, Ok(answer)) };
         let replica = answer.attempt.replica.clone();
         debug!(mirror = %replica.url, "doubted an answer: it {reason}");

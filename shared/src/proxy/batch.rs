@@ -1,0 +1,301 @@
+//! Sends a busy worker's small messages together, after the tasks that are ready have run.
+//!
+//! Each is still a system call. But a run of them keeps the kernel's code in the processor's caches,
+//! and their readers awake, which saves about 7% of a request's cost. No timer is involved: a message
+//! waits only for work that was ready before it, and on a quiet worker it does not wait.
+
+use std::cell::{Cell, RefCell};
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio_util::either::Either;
+
+use super::stream::{self, Stream};
+
+/// With fewer requests than this in progress, a batch would hardly ever hold two messages.
+const BUSY: usize = 4;
+/// A larger body is not worth copying.
+const SMALL_BYTES: usize = 16 * 1024;
+
+// A worker is one thread, and its tasks stay on it.
+thread_local! {
+    static REQUESTS: Cell<usize> = const { Cell::new(0) };
+    static BATCH: RefCell<Vec<Arc<Mutex<Shared>>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Counts a request as in progress on this worker.
+pub(super) struct InProgress(());
+
+impl InProgress {
+    pub(super) fn start() -> Self {
+        REQUESTS.set(REQUESTS.get() + 1);
+        Self(())
+    }
+}
+
+impl Drop for InProgress {
+    fn drop(&mut self) {
+        REQUESTS.set(REQUESTS.get().saturating_sub(1));
+    }
+}
+
+/// A stream whose flush may leave a message to the batch. If the socket then does not take it all,
+/// the task that flushed is woken, and must flush again.
+pub(super) struct BatchedStream(Arc<Mutex<Shared>>);
+
+struct Shared {
+    stream: Stream,
+    /// Bytes that count as written, and have yet to go to `stream`.
+    held: Vec<u8>,
+    turn: Turn,
+    task: Waker,
+}
+
+/// Who is to send the held bytes.
+#[derive(Clone, Copy, PartialEq)]
+enum Turn {
+    Undecided,
+    Batch,
+    Task,
+}
+
+impl BatchedStream {
+    pub(super) fn new(stream: Stream) -> Self {
+        let task = Waker::noop().clone();
+        Self(Arc::new(Mutex::new(Shared { stream, held: Vec::new(), turn: Turn::Task, task })))
+    }
+
+    /// Takes a message's head, which is the first of `data`, as `edit` changes it. A small body is
+    /// taken too. Returns how many bytes of `data` that makes.
+    pub(super) fn poll_write_message(
+        &self,
+        cx: &mut Context<'_>,
+        data: &[IoSlice<'_>],
+        edit: impl FnOnce(&mut Vec<u8>),
+    ) -> Poll<io::Result<usize>> {
+        let [head, body @ ..] = data else { return Poll::Ready(Ok(0)) };
+        let mut shared = self.0.lock();
+        ready!(shared.poll_drain(cx))?;
+        let body_bytes = body.iter().map(|part| part.len()).sum();
+        let (body, body_bytes) =
+            if body_bytes <= SMALL_BYTES { (body, body_bytes) } else { (&[][..], 0) };
+        shared.held.reserve_exact(head.len() + body_bytes);
+        shared.held.extend_from_slice(head);
+        edit(&mut shared.held);
+        body.iter().for_each(|part| shared.held.extend_from_slice(part));
+        shared.turn = Turn::Undecided;
+        Poll::Ready(Ok(head.len() + body_bytes))
+    }
+
+    /// The socket and the bytes that it is still owed, unless it has TLS or waits in the batch.
+    pub(super) fn into_plain(self) -> Result<(TcpStream, Vec<u8>), Self> {
+        match Arc::try_unwrap(self.0).map_err(Self)?.into_inner() {
+            Shared { stream: Either::Left(socket), held, .. } => Ok((socket, held)),
+            shared => Err(Self(Arc::new(shared.into()))),
+        }
+    }
+
+    /// Makes the other end see an error, and not a clean end, when this is dropped.
+    pub(super) fn reset_on_close(&self) {
+        stream::reset_on_close(&self.0.lock().stream);
+    }
+}
+
+impl Shared {
+    /// Writes all that is held and then some of `data`, in one call if it can.
+    fn poll_write(
+        &mut self,
+        cx: &mut Context<'_>,
+        data: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        if let (false, Some(first)) = (self.held.is_empty(), data.first()) {
+            self.turn = Turn::Task;
+            let both = [IoSlice::new(&self.held), *first];
+            let written = ready!(stream::poll_write(&mut self.stream, cx, &both))?;
+            let of_held = written.min(self.held.len());
+            self.release(of_held);
+            if written > of_held {
+                return Poll::Ready(Ok(written - of_held));
+            }
+        }
+        ready!(self.poll_drain(cx))?;
+        stream::poll_write(&mut self.stream, cx, data)
+    }
+
+    fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.turn = Turn::Task;
+        while !self.held.is_empty() {
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, &self.held))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.release(written),
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Frees the buffer with its last byte, so that an idle connection has none.
+    fn release(&mut self, written: usize) {
+        self.held = self.held[written..].to_vec();
+    }
+
+    fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_drain(cx))?;
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+}
+
+fn join_batch(member: Arc<Mutex<Shared>>) {
+    BATCH.with_borrow_mut(|batch| {
+        if batch.is_empty() {
+            // A new task goes to the back of the queue. The budget is for tasks that never yield.
+            tokio::spawn(tokio::task::coop::unconstrained(async { send_batch() }));
+        }
+        batch.push(member);
+    });
+}
+
+fn send_batch() {
+    let mut members = BATCH.take();
+    for member in members.drain(..) {
+        let mut shared = member.lock();
+        // A full socket or an error is left to the task, which meets it again.
+        if shared.turn == Turn::Batch
+            && !matches!(
+                shared.poll_flush(&mut Context::from_waker(Waker::noop())),
+                Poll::Ready(Ok(()))
+            )
+        {
+            shared.task.wake_by_ref();
+        }
+    }
+    BATCH.set(members);
+}
+
+impl AsyncRead for BatchedStream {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0.lock().stream).poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for BatchedStream {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(data)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.0.lock().poll_write(cx, data)
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut shared = self.0.lock();
+        match shared.turn {
+            Turn::Undecided if REQUESTS.get() >= BUSY => join_batch(self.0.clone()),
+            Turn::Batch => {}
+            Turn::Undecided | Turn::Task => return shared.poll_flush(cx),
+        }
+        shared.turn = Turn::Batch;
+        shared.task.clone_from(cx.waker());
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut shared = self.0.lock();
+        ready!(shared.poll_drain(cx))?;
+        Pin::new(&mut shared.stream).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    async fn pair() -> (BatchedStream, TcpStream) {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let near = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        (BatchedStream::new(Either::Left(near)), listener.accept().await.unwrap().0)
+    }
+
+    /// As hyper does: writes all of it, and flushes.
+    async fn send(stream: &mut BatchedStream, head: &[u8], body: &[u8]) {
+        let data = [IoSlice::new(head), IoSlice::new(body)];
+        let edit = |head: &mut Vec<u8>| head.make_ascii_uppercase();
+        let taken = poll_fn(|cx| stream.poll_write_message(cx, &data, edit)).await.unwrap();
+        stream.write_all(&body[taken - head.len()..]).await.unwrap();
+        stream.flush().await.unwrap();
+    }
+
+    #[tokio::test]
+    async fn only_a_busy_worker_waits_and_a_dropped_stream_still_sends() {
+        for requests in [BUSY - 1, BUSY] {
+            let _in_progress: Vec<_> = (0..requests).map(|_| InProgress::start()).collect();
+            let (mut near, mut far) = pair().await;
+            send(&mut near, b"head ", b"body").await;
+            assert_eq!(near.0.lock().held.is_empty(), requests < BUSY);
+            drop(near);
+            let mut received = String::new();
+            far.read_to_string(&mut received).await.unwrap();
+            assert_eq!(received, "HEAD body");
+        }
+    }
+
+    #[tokio::test]
+    async fn what_a_full_socket_leaves_goes_out_in_order_when_the_woken_task_flushes() {
+        let _in_progress = [(); BUSY].map(|()| InProgress::start());
+        let (mut near, mut far) = pair().await;
+        let mut expected = Vec::new();
+        while near.0.lock().held.is_empty() {
+            let body = vec![expected.len() as u8; SMALL_BYTES];
+            send(&mut near, b"head", &body).await;
+            expected.extend([&b"HEAD"[..], &body].concat());
+            tokio::task::yield_now().await;
+        }
+        expected.extend([&b"LAST"[..], &[7; 100_000]].concat());
+        let writing = async {
+            near.flush().await.unwrap();
+            send(&mut near, b"last", &[7; 100_000]).await;
+            near.shutdown().await.unwrap();
+        };
+        let mut received = Vec::new();
+        tokio::join!(writing, far.read_to_end(&mut received)).1.unwrap();
+        assert!(received == expected);
+    }
+
+    #[tokio::test]
+    async fn a_send_that_fails_in_the_batch_wakes_the_task_and_fails_its_next_flush() {
+        let _in_progress = [(); BUSY].map(|()| InProgress::start());
+        let (mut near, _far) = pair().await;
+        near.shutdown().await.unwrap();
+        let task = tokio::spawn(async move {
+            send(&mut near, b"head", b"").await;
+            poll_fn(|cx| match Pin::new(&mut near).poll_flush(cx) {
+                Poll::Ready(Err(error)) => Poll::Ready(error.kind()),
+                _ => Poll::Pending,
+            })
+            .await
+        });
+        let failure = tokio::time::timeout(std::time::Duration::from_secs(60), task).await;
+        assert_eq!(failure.unwrap().unwrap(), io::ErrorKind::BrokenPipe);
+    }
+}

@@ -139,21 +139,19 @@ impl Rival {
         Self::start(&mut envoy, configuration, ports).await
     }
 
-    /// A tunnel to `server`: by CONNECT for Squid, and as plain TCP for HAProxy.
+    /// A tunnel to `server`: by CONNECT for Squid, and as plain TCP, spliced, for HAProxy.
     pub async fn tunnelling(kind: Kind, server: SocketAddr) -> Self {
         let port = Port::reserve();
         match kind {
             Kind::Squid => Self::squid(&format!("http_port {}\n", port.address), vec![port]).await,
-            _ => {
-                Self::haproxy(
-                    &format!(
-                        "listen t\n  bind {}\n  mode tcp\n  server s {server}\n",
-                        port.address
-                    ),
-                    vec![port],
-                )
-                .await
-            }
+            _ => Self::haproxy(
+                &format!(
+                    "listen t\n  bind {}\n  mode tcp\n  option splice-auto\n  server s {server}\n",
+                    port.address
+                ),
+                vec![port],
+            )
+            .await,
         }
     }
 

@@ -90,8 +90,10 @@ impl Wrk {
 
     /// The number of requests, and their median latency in µs.
     async fn finish(self) -> [f64; 2] {
-        self.process.signal(Signal::INT);
         self.process.signal(Signal::CONT);
+        // Its main thread must be the one to take the next signal, and so must be asleep again.
+        sleep(PAUSE).await;
+        self.process.signal(Signal::INT);
         self.process.logs("END").await;
         let log = self.process.log();
         let figures: Vec<f64> = log.split_whitespace().flat_map(str::parse).collect();

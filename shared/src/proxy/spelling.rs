@@ -6,6 +6,8 @@
 
 use memchr::memchr;
 
+use super::MAX_HEAD_BYTES;
+
 /// The names in a head that may not be in `Title-Case`, in order, each followed by a colon.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Spelling(Vec<u8>);
@@ -47,8 +49,7 @@ enum Place {
     Name,
 }
 
-/// Follows the lines of a head or a trailer, however they are cut, to their end. What it notes is
-/// bounded by hyper, which gives up on a head that is too long.
+/// Follows the lines of a head or a trailer, however they are cut, to their end.
 #[derive(Debug, Default)]
 pub(super) struct FieldScanner {
     place: Place,
@@ -83,8 +84,10 @@ impl FieldScanner {
     fn note(&mut self, bytes: &[u8]) -> (Place, usize) {
         let end = bytes.iter().position(|byte| *byte == b':' || byte.is_ascii_whitespace());
         let length = end.unwrap_or(bytes.len());
-        self.spelling.0.extend_from_slice(&bytes[..length]);
-        self.spelling.0.extend(end.map(|_| b':'));
+        if self.spelling.0.len() + length < MAX_HEAD_BYTES {
+            self.spelling.0.extend_from_slice(&bytes[..length]);
+            self.spelling.0.extend(end.map(|_| b':'));
+        }
         (if end.is_some() { Place::RestOfLine } else { Place::Name }, length)
     }
 }
@@ -121,7 +124,7 @@ impl ResponseScanner {
             self.opening_length += taken;
             let (used, spelling) = self.fields.scan(bytes)?;
             let is_interim =
-                matches!(self.opening, [.., b'1', _, _]) && !self.opening.ends_with(b"101");
+                matches!(self.opening, [b'H', .., b'1', _, _]) && !self.opening.ends_with(b"101");
             *self = Self::default();
             if !is_interim {
                 return Some(spelling);
@@ -154,6 +157,19 @@ mod tests {
         for piece in 1..=received.len() {
             assert_eq!(restored(received, piece, written), expected, "in pieces of {piece}");
         }
+    }
+
+    #[test]
+    fn a_line_break_before_the_status_line_does_not_make_a_head_informational() {
+        let head = "HTTP/1.1 200 OK\r\nETag: a\r\n\r\n";
+        assert_eq!(restored(&format!("\r\n{head}"), 1, &head.replace("ETag", "Etag")), head);
+    }
+
+    #[test]
+    fn endless_fields_take_bounded_memory() {
+        let mut scanner = FieldScanner::default();
+        assert!(scanner.scan("name\n".repeat(MAX_HEAD_BYTES).as_bytes()).is_none());
+        assert!(scanner.spelling.0.len() <= MAX_HEAD_BYTES);
     }
 
     #[test]

@@ -250,8 +250,7 @@ impl<H: Handler> Connection<H> {
 /// by, as other servers do.
 fn is_host(text: &[u8]) -> bool {
     let is_plain = |byte: &u8| {
-        matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'A'..=b'Z' | 0x80..)
-            || matches!(byte, b'!' | b'$'..=b'.' | b';' | b'=' | b'_' | b'~')
+        byte.is_ascii_alphanumeric() || !byte.is_ascii() || b"-._~%!$&'()*+,;=".contains(byte)
     };
     let (host, port) = match text.iter().rposition(|byte| *byte == b':') {
         Some(colon) if !text.ends_with(b"]") => (&text[..colon], &text[colon + 1..]),

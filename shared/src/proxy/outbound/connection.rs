@@ -1,7 +1,7 @@
 //! One connection to a server, and the task that drives it.
 //!
-//! Driving it from its request's task saves instructions, but measured slower under load. With a task
-//! of its own, a batch of requests goes through each step together, and the server wakes less often.
+//! Driving it from its request's task saves instructions, but measured no faster. With a task of its
+//! own, many requests go through each step together, while that step's code is in the caches.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;

@@ -1,5 +1,6 @@
 //! The manager's state at one moment.
 
+mod missing;
 mod page;
 
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use fareway_shared::status::{Metrics, Observed};
 use parking_lot::Mutex;
 use serde::Serialize;
 
+use self::missing::Missing;
 use crate::state::State;
 use crate::state::pool::{Balance, Goals, Member, Pool};
 use crate::storage::{Role, Storage};
@@ -26,6 +28,8 @@ pub(crate) struct Snapshot {
     pub(crate) load_unit: &'static str,
     pub(crate) sites: Vec<SiteView>,
     pub(crate) drained: Vec<BaseUrl>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) missing: Vec<Missing>,
     pub(crate) community: Vec<Offer>,
 }
 
@@ -123,8 +127,11 @@ impl Observed for Status {
 
     fn snapshot(&self) -> Snapshot {
         let state = self.state.lock();
+        let role = self.storage.role();
         Snapshot {
-            role: self.storage.role(),
+            // Only the leader gets reports.
+            missing: if role == Role::Leader { missing::find(&state) } else { Vec::new() },
+            role,
             etcd_trouble: self.storage.etcd_trouble(),
             interval_seconds: state.goals.interval.as_secs_f64(),
             load_unit: if state.goals.in_bytes { "bytes" } else { "requests" },

@@ -25,6 +25,9 @@ pub(super) fn render(snapshot: &Snapshot) -> Markup {
         @if let Some(cause) = &snapshot.etcd_trouble {
             p.bad { "The state cannot be kept in etcd: " (cause) }
         }
+        @for missing in snapshot.missing.iter().take(MAX_SHOWN) {
+            p.bad { code { (missing.url) } " " (missing.cause) }
+        }
         @if snapshot.sites.is_empty() {
             section {
                 h2 { "No site yet" }

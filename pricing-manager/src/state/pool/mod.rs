@@ -23,6 +23,16 @@ const ALL_SILENT_PART: f64 = 0.5;
 /// next tick, since each new list moves its date a second ahead, and many joins would move it far.
 const SMALL_POOL: usize = 16;
 
+/// How long the status tells of a member that has gone.
+const DEPARTURE_SHOWN: Duration = Duration::from_secs(600);
+
+/// How a member has gone.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Departure {
+    Left,
+    FellSilent,
+}
+
 #[derive(Debug, thiserror::Error)]
 #[error("{site} has {MAX_REPLICAS} replicas already")]
 pub(crate) struct PoolFull {
@@ -32,6 +42,8 @@ pub(crate) struct PoolFull {
 #[derive(Clone, Default)]
 pub(crate) struct Pool {
     pub(crate) members: BTreeMap<BaseUrl, Member>,
+    /// Those that were members lately, and how long ago.
+    pub(crate) departed: BTreeMap<BaseUrl, (Departure, Duration)>,
     /// What was last published. It is never emptied: a stale list serves clients better.
     pub(crate) list: ReplicaList,
     /// How long no member has been heard.
@@ -77,6 +89,7 @@ impl Pool {
         if !report.serving {
             if self.members.remove(&report.url).is_some() {
                 info!(site = report.site, replica = %report.url, "left");
+                self.departed.insert(report.url, (Departure::Left, Duration::ZERO));
                 self.unpublished = true;
             }
         } else if let Some(member) = self.members.get_mut(&report.url) {
@@ -89,6 +102,7 @@ impl Pool {
             member.on_report(report);
         } else if self.members.len() < MAX_REPLICAS {
             info!(site = report.site, replica = %report.url, "joined");
+            self.departed.remove(&report.url);
             self.unpublished = true;
             self.members
                 .entry(report.url.clone())
@@ -113,12 +127,20 @@ impl Pool {
     ) {
         self.silence += elapsed;
         self.awaiting_members = self.awaiting_members.saturating_sub(elapsed);
+        self.departed.retain(|_, (_, ago)| {
+            *ago += elapsed;
+            *ago < DEPARTURE_SHOWN
+        });
+        while self.departed.len() > MAX_REPLICAS {
+            self.departed.pop_last();
+        }
         if self.silence < member_timeout.mul_f64(ALL_SILENT_PART) {
             self.members.retain(|url, member| {
                 member.silence += elapsed;
                 let gone = member.silence > member_timeout;
                 if gone {
                     info!(site, replica = %url, "fell silent");
+                    self.departed.insert(url.clone(), (Departure::FellSilent, member.silence));
                     self.unpublished = true;
                 }
                 !gone
@@ -198,4 +220,4 @@ impl Pool {
 }
 
 #[cfg(test)]
-pub(super) mod tests;
+pub(crate) mod tests;

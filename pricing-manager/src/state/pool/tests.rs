@@ -21,7 +21,7 @@ fn run(pool: &mut Pool, seconds: u32, heard: &[Report]) {
     }
 }
 
-pub(in crate::state) fn goals() -> Goals {
+pub(crate) fn goals() -> Goals {
     let targets = BTreeMap::new();
     let interval = Duration::from_secs(1);
     Goals {

@@ -33,6 +33,9 @@ pub(super) fn summarise(status: Json, url: &str, out: &mut Summary) {
     for site in sites.iter().filter(|_| loads.are_known) {
         warn(*site, out);
     }
+    for missing in status.list("missing") {
+        out.warn(format!("{} {}", missing.name("url"), missing.name("cause")));
+    }
     for site in sites.iter().take(MAX_SITES) {
         describe(*site, loads, out);
     }

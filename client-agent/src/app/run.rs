@@ -31,7 +31,7 @@ pub(super) async fn run(launch: &Launch<Settings>, arguments: &ArgMatches) -> Re
     let url = BaseUrl::of_listener(listener.address()).origin().to_string();
     let agent = Agent::new(settings, listener.address(), arguments.contains_id("state-dir"));
     require(&agent.configure(settings).await)?;
-    let _server = agent.serve(settings, launch.threads, listener)?;
+    let server = agent.serve(settings, launch.threads, listener)?;
 
     let mut words = arguments.get_many::<OsString>("command").into_iter().flatten();
     let program = words.next().ok_or_else(|| Failure::usage("give a command after --"))?;
@@ -47,6 +47,9 @@ pub(super) async fn run(launch: &Launch<Settings>, arguments: &ArgMatches) -> Re
 
     let named = [agent.directory.mirrors.all(), agent.directory.https.all()].concat();
     let sites: Vec<SiteView> = named.iter().map(|site| view(site)).collect();
+    if let Some(hint) = hint(&sites, server.traffic().responses(), status.success()) {
+        eprintln!("client-agent: {hint}");
+    }
     eprintln!("client-agent: {}", summary(&sites));
     match exit_code(status) {
         0 => Ok(()),
@@ -61,6 +64,22 @@ fn exit_code(status: ExitStatus) -> u8 {
         return 128_u8.saturating_add(signal as u8);
     }
     status.code().and_then(|code| u8::try_from(code).ok()).unwrap_or(1)
+}
+
+/// The likely slip, if the mirrors were of no use. `responses` are counted by class, 1xx to 5xx.
+fn hint(sites: &[SiteView], responses: [u64; 5], has_succeeded: bool) -> Option<String> {
+    let name = &sites.first()?.site;
+    let [.., client_errors, _] = responses;
+    match (responses.iter().sum(), sites.iter().map(requests).sum()) {
+        (0, _) => {
+            Some("no request came: the command needed none, or does not use this proxy".into())
+        }
+        (_, 0) => Some(format!("requests came, but none for a site that is named, such as {name}")),
+        (all, _) if all == client_errors && !has_succeeded => Some(format!(
+            "every answer was a 4xx; check that each mirror's URL holds what {name} does"
+        )),
+        _ => None,
+    }
 }
 
 fn summary(sites: &[SiteView]) -> String {

@@ -11,9 +11,9 @@ use super::list;
 use super::remote::ListUrl;
 use crate::site::Mirror;
 
-const SCHEME_IN_NAME: &str = "NAME must be host[:port][/prefix]. For https mirrors, leave the \
-    scheme out and give your program http://127.0.0.1:7880/NAME/ as its URL. For replicas that have \
-    the site's own certificate, write host:443";
+const SCHEME_IN_NAME: &str = "NAME must be host[:port][/prefix]. Leave the scheme out, and have \
+    your program ask for http://NAME/ through the agent, or for http://127.0.0.1:7880/NAME/; the \
+    mirrors may still be https. For replicas that have the site's own certificate, write host:443";
 
 /// One `--site`.
 #[derive(Clone, Debug, PartialEq)]

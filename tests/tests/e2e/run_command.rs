@@ -2,9 +2,12 @@
 
 use std::process::Command;
 
-use fareway_tests::{Client, Origin, Port, Process, Service, command, run};
+use fareway_tests::raw::{Scripted, Wire};
+use fareway_tests::{Client, Origin, Port, Process, Service, command, run, until};
 use rustix::process::Signal;
 use tempfile::TempDir;
+
+use crate::fidelity::always;
 
 fn shell(home: &TempDir, flags: &str, script: &str) -> Command {
     let mut command = command("client-agent", &format!("run {flags} -- /bin/sh -c"), home.path());
@@ -30,6 +33,41 @@ async fn the_commands_status_is_the_agents() {
     ] {
         let (code, output) = run(&mut command("client-agent", arguments, home.path())).await;
         assert!(code == expected && output.contains(text), "{code}: {output}");
+    }
+}
+
+#[tokio::test]
+async fn mirrors_that_were_of_no_use_are_explained() {
+    let not_found = always("HTTP/1.1 404 Not Found\r\nContent-Length: 0\r\n\r\n");
+    let empty = Scripted::start(not_found.clone()).await;
+    let unnamed = Scripted::start(not_found).await;
+    let home = TempDir::new().unwrap();
+    let flags = format!("--site site.test={}", empty.url());
+    // The command tells the agent's address, and waits until this test has used it.
+    let script = "echo $http_proxy > url.new; mv url.new url; until [ -e done ]; do sleep 0.05; done; exit 1";
+    let other = format!("{}/a", unnamed.url());
+    for (asked, hint) in [
+        (None, "no request came"),
+        (Some(&*other), "none for a site that is named, such as http://site.test/"),
+        (Some("http://site.test/a"), "every answer was a 4xx"),
+    ] {
+        let [url, done] = ["url", "done"].map(|name| home.path().join(name));
+        let mut command = shell(&home, &flags, script);
+        let asking = async {
+            until("the command has begun", async || url.exists()).await;
+            let agent = std::fs::read_to_string(&url).unwrap();
+            let agent = agent.trim().trim_start_matches("http://").parse().unwrap();
+            if let Some(asked) = asked {
+                assert_eq!(
+                    Wire::status_of(agent, format!("GET {asked} HTTP/1.0\r\n\r\n")).await,
+                    404
+                );
+            }
+            std::fs::write(&done, "").unwrap();
+        };
+        let ((_, output), ()) = tokio::join!(run(&mut command), asking);
+        assert!(output.contains(hint) && output.ends_with("set aside\n"), "{output}");
+        [url, done].into_iter().for_each(|file| std::fs::remove_file(file).unwrap());
     }
 }
 

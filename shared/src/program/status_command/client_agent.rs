@@ -130,6 +130,7 @@ fn advise(sites: &[Json], url: &str, out: &mut Summary) {
     let mut configured = sites.iter().filter(|site| site.text("source") == Some("configured"));
     if let Some(name) = configured.find_map(|site| site.text("site")?.strip_prefix("http://")) {
         out.line(format!("or give it this base URL: {url}/{name}"));
+        out.line(format!("If one uses the agent already, check that it asks for http://{name}"));
     } else if sites.is_empty() {
         out.line(
             "Sites with server agents then appear by themselves. For mirrors, start the agent",

@@ -61,6 +61,11 @@ impl<H: Handler> Server<H> {
         Ok(Self { acceptor, _running: stopped.drop_guard() })
     }
 
+    /// What it has served so far.
+    pub fn traffic(&self) -> &Traffic {
+        &self.acceptor.traffic
+    }
+
     /// Starts to accept connections from `listener`.
     pub fn listen(&self, listener: Listener) -> io::Result<()> {
         self.listen_until(listener, CancellationToken::new())

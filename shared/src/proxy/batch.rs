@@ -1,7 +1,7 @@
 //! Sends a busy worker's small messages together, after the tasks that are ready have run.
 //!
 //! Each is still a system call. But a run of them keeps the kernel's code in the processor's caches,
-//! and their readers awake, which saves about 7% of a request's cost. No timer is involved: a message
+//! and their readers awake, which saves about 5% of a request's cost. No timer is involved: a message
 //! waits only for work that was ready before it, and on a quiet worker it does not wait.
 
 use std::cell::{Cell, RefCell};

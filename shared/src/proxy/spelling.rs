@@ -1,6 +1,6 @@
 //! Keeps the case of field names, which some programs wrongly depend on.
 //!
-//! hyper can do this, with a second header map for each head, at a seventh of a request's cost. So
+//! hyper can do this, with a second header map for each head, at about 4% of a request's cost. So
 //! it is told to write every name in `Title-Case`. The few that came otherwise, such as `ETag`, are
 //! noted as a head is read from one socket, and put right as it is written to the other.
 

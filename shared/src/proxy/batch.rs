@@ -129,18 +129,17 @@ impl Shared {
 
     fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.turn = Turn::Task;
-        while !self.held.is_empty() {
-            match ready!(Pin::new(&mut self.stream).poll_write(cx, &self.held))? {
-                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                written => self.release(written),
-            }
-        }
-        Poll::Ready(Ok(()))
+        let mut rest = &self.held[..];
+        let outcome = stream::poll_drain(&mut self.stream, &mut rest, cx);
+        self.release(self.held.len() - rest.len());
+        outcome
     }
 
     /// Frees the buffer with its last byte, so that an idle connection has none.
     fn release(&mut self, written: usize) {
-        self.held = self.held[written..].to_vec();
+        if written > 0 {
+            self.held = self.held[written..].to_vec();
+        }
     }
 
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -7,7 +7,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::{Buf, BytesMut};
+use bytes::Buf;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsStream;
@@ -66,11 +66,11 @@ pub(super) fn reset_on_close(stream: &Stream) {
 /// Writes all of `pending`.
 pub(super) fn poll_drain(
     writer: &mut (impl AsyncWrite + Unpin),
-    pending: &mut BytesMut,
+    pending: &mut impl Buf,
     cx: &mut Context<'_>,
 ) -> Poll<io::Result<()>> {
-    while !pending.is_empty() {
-        match ready!(Pin::new(&mut *writer).poll_write(cx, pending))? {
+    while pending.has_remaining() {
+        match ready!(Pin::new(&mut *writer).poll_write(cx, pending.chunk()))? {
             0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
             written => pending.advance(written),
         }

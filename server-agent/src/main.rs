@@ -1,6 +1,7 @@
-// A request makes some dozens of small allocations, which cost the system allocator far more.
+use fareway_shared::Allocator;
+
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: Allocator = Allocator;
 
 fn main() -> std::process::ExitCode {
     fareway_server_agent::main()

@@ -6,6 +6,7 @@
 #![warn(missing_docs)]
 
 pub mod address;
+mod allocator;
 pub mod config;
 pub mod control;
 pub mod fields;
@@ -24,3 +25,5 @@ pub mod tasks;
 pub mod text;
 pub mod units;
 pub mod well_known;
+
+pub use allocator::Allocator;

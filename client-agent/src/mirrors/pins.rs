@@ -40,7 +40,13 @@ const USUAL: &[&str] = &[
 
 /// A pattern for a whole path, in which `*` matches any run of characters.
 #[derive(Clone, Debug)]
-pub(crate) struct Pattern(Vec<Finder<'static>>);
+pub(crate) struct Pattern {
+    /// What stands between the stars.
+    parts: Vec<Finder<'static>>,
+    /// Of any path that matches. These rule out most paths without a look at the parts.
+    least_length: usize,
+    last_byte: Option<u8>,
+}
 
 impl FromStr for Pattern {
     type Err = &'static str;
@@ -49,7 +55,11 @@ impl FromStr for Pattern {
         if !text.starts_with(['/', '*']) && text != "none" {
             return Err("must start with / or *, or be \"none\"");
         }
-        Ok(Self(text.split('*').map(|part| Finder::new(part).into_owned()).collect()))
+        Ok(Self {
+            parts: text.split('*').map(|part| Finder::new(part).into_owned()).collect(),
+            least_length: text.split('*').map(str::len).sum(),
+            last_byte: text.bytes().last().filter(|byte| *byte != b'*'),
+        })
     }
 }
 
@@ -64,7 +74,15 @@ impl Pattern {
 
     pub(crate) fn matches(&self, path: &str) -> bool {
         let path = path.as_bytes();
-        let [first, middle @ .., last] = &self.0[..] else { return self.0[0].needle() == path };
+        path.len() >= self.least_length
+            && self.last_byte.is_none_or(|byte| path.last() == Some(&byte))
+            && self.matches_parts(path)
+    }
+
+    fn matches_parts(&self, path: &[u8]) -> bool {
+        let [first, middle @ .., last] = &self.parts[..] else {
+            return self.parts[0].needle() == path;
+        };
         let first = first.needle();
         let last = last.needle();
         // Comparing with an empty slice is slow on some processors, and most patterns have one.

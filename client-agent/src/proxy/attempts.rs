@@ -11,6 +11,7 @@ use fareway_shared::proxy::{Error, Fault, Upstreams};
 use fareway_shared::routing::{
     Budgets, Dispatch, Failure, Finding, Replicas, Target, Timing, Verdict,
 };
+use smallvec::SmallVec;
 use tokio::time::{sleep_until, timeout};
 
 use super::probe;
@@ -34,7 +35,7 @@ struct Attempts<'a, F, A> {
     upstreams: &'a Upstreams,
     make: A,
     /// By the dispatch's numbers; `None` once ended.
-    running: Vec<Option<Pin<Box<F>>>>,
+    running: SmallVec<[Option<Pin<Box<F>>>; 1]>,
 }
 
 /// Runs what `make` returns for `first`, and for further replicas as needed.
@@ -53,7 +54,7 @@ where
     if first.has_probes_due {
         probe::ejected(&site, upstreams);
     }
-    let mut attempts = Attempts { site, needs, upstreams, make, running: Vec::new() };
+    let mut attempts = Attempts { site, needs, upstreams, make, running: SmallVec::new() };
     let mut dispatch = Dispatch::new(started, attempts.launch(first), needs.hedging);
     if needs.searches {
         dispatch = dispatch.searching((needs.kind != Kind::Other).then(|| started + FILE_PATIENCE));

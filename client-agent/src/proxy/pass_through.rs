@@ -7,10 +7,9 @@ use bytes::Bytes;
 use fareway_shared::fields::{
     ListDate, REPLICA_ADDRESSES, REPLICA_DATE, REPLICA_RETRY, is_replica_field,
 };
-use fareway_shared::proxy::{Body, Destination, Error, Exchange, Fault};
+use fareway_shared::proxy::{Body, Changes, Destination, Error, Exchange, Fault};
 use fareway_shared::well_known;
 use http::header::{COOKIE, SET_COOKIE};
-use http::request::Parts;
 use http::{HeaderValue, Method, Response};
 
 use super::entry::Entry;
@@ -26,11 +25,12 @@ pub(super) async fn run(
     let directory = &worker.directory;
     let is_asking = directory.learned.agentless.should_ask(&to.origin);
     let may_retry = exchange.only_reads();
-    let ask = |head: &mut Parts| {
+    let ask = |fields: &mut Changes<'_>| {
         if is_asking {
-            head.headers.insert(REPLICA_DATE, ListDate::default().field());
-            head.headers
-                .extend(may_retry.then_some((REPLICA_RETRY, HeaderValue::from_static("?1"))));
+            fields.set(REPLICA_DATE, ListDate::default().field());
+            if may_retry {
+                fields.set(REPLICA_RETRY, HeaderValue::from_static("?1"));
+            }
         }
     };
     let mut reply = worker.upstreams.send(&to, exchange.target(), &exchange, ask).await?;

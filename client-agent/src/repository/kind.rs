@@ -64,7 +64,8 @@ pub(crate) fn snapshot_of(path: &str) -> Option<&str> {
 /// Whether the name holds the file's checksum, so that every mirror that has it has the same.
 pub(crate) fn is_named_by_content(path: &str) -> bool {
     let is_checksum = |word: &str| word.len() >= 32 && word.bytes().all(|b| b.is_ascii_hexdigit());
-    file_name(path).split(['-', '.']).any(is_checksum)
+    let name = file_name(path);
+    name.len() >= 32 && name.split(['-', '.']).any(is_checksum)
 }
 
 pub(crate) fn file_name(path: &str) -> &str {
@@ -81,11 +82,11 @@ pub(crate) fn is_binary(path: &str) -> bool {
 
 /// Whether a web page can never be the right answer for `path`.
 pub(crate) fn is_file(path: &str) -> bool {
-    is_binary(path)
-        || SIGNATURES.contains(&extension(path))
+    let extension = extension(path);
+    !extension.is_empty() && (BINARY.contains(&extension) || SIGNATURES.contains(&extension))
         || TEXT_INDEXES.contains(&file_name(path))
         || path.ends_with("/info/refs")
-        || path.contains("/by-hash/") && is_named_by_content(path)
+        || is_named_by_content(path) && path.contains("/by-hash/")
 }
 
 fn is_listing(path: &str, fields: &HeaderMap) -> bool {

@@ -14,10 +14,10 @@ use std::time::{Duration, Instant};
 
 use fareway_shared::address::{BaseUrl, Scope};
 use fareway_shared::fields::{ListDate, ReplicaList};
-use fareway_shared::proxy::{Destination, headers};
+use fareway_shared::proxy::{Changes, Destination};
 use fareway_shared::routing::{Budgets, Key, Probed, ReplicaStatus, Router, Rule};
+use http::HeaderValue;
 use http::header::{AUTHORIZATION, COOKIE, HOST};
-use http::{HeaderMap, HeaderValue};
 use parking_lot::Mutex;
 
 pub(crate) use self::attempt::{Attempt, AttemptHandle};
@@ -93,15 +93,15 @@ impl Replica {
     }
 
     /// Makes a request's fields fit to be sent to it.
-    pub(crate) fn address(&self, fields: &mut HeaderMap) {
+    pub(crate) fn address(&self, fields: &mut Changes<'_>) {
         if let Some(host) = &self.host {
-            fields.insert(HOST, host.clone());
+            fields.set(HOST, host.clone());
         }
         if !self.trusted {
-            headers::remove(fields, |name| name == COOKIE || name == AUTHORIZATION);
+            fields.remove(|name| name == COOKIE || name == AUTHORIZATION);
         }
         if let Some(password) = self.mirror.as_ref().and_then(|m| m.authorization.clone()) {
-            fields.insert(AUTHORIZATION, password);
+            fields.set(AUTHORIZATION, password);
         }
     }
 

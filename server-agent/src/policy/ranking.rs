@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use fareway_shared::fields;
-use fareway_shared::proxy::headers;
+use fareway_shared::proxy::{Changes, headers};
 use http::header::*;
 use http::request::Parts;
 
@@ -114,9 +114,9 @@ impl<'a> Ranking<'a> {
 
     /// Readies a request for `version`. A lighter version must not judge the full one's
     /// validators, which its own may equal by chance.
-    pub(crate) fn adjust(&self, version: &RankedUrl, headers: &mut HeaderMap) {
+    pub(crate) fn adjust(&self, version: &RankedUrl, fields: &mut Changes<'_>) {
         if version.is_light {
-            headers::remove(headers, |name| name == IF_NONE_MATCH || name == IF_MODIFIED_SINCE);
+            fields.remove(|name| name == IF_NONE_MATCH || name == IF_MODIFIED_SINCE);
         }
     }
 

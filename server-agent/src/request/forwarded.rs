@@ -12,6 +12,7 @@ use ipnet::IpNet;
 const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const HOST_ASKED: HeaderName = HeaderName::from_static("x-forwarded-host");
 const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const HOST_OPENING: &[u8] = b";host=\"";
 
 /// The networks of `--trust-forwarded`, which a reload may replace.
 pub(crate) type TrustedProxies = ArcSwap<Vec<IpNet>>;
@@ -52,31 +53,58 @@ pub(crate) fn is_https(headers: &HeaderMap) -> bool {
 
 /// Adds this hop. Claims still in `headers` are those of a trusted proxy, and are kept.
 pub(crate) fn add(headers: &mut HeaderMap, client: &Client) {
-    // At once, as the map would otherwise grow twice.
-    headers.reserve(4);
     let scheme = if client.is_tls() { "https" } else { "http" };
-    let [address, element] = client.forwarded_values(|| {
-        let node = match client.ip() {
-            IpAddr::V4(address) => address.to_string(),
-            IpAddr::V6(address) => format!("\"[{address}]\""),
-        };
-        [client.ip().to_string(), format!("for={node};proto={scheme}")].map(fields::value)
-    });
     let has_claims = headers.keys().any(|name| name == FORWARDED || name == PROTO);
     let first_scheme = if has_claims && is_https(headers) { "https" } else { scheme };
     // A host with either of these could break out of the quoted string.
     let host = headers
         .get(HOST)
-        .filter(|host| !host.as_bytes().iter().any(|byte| b"\"\\".contains(byte)))
+        .filter(|host| !host.as_bytes().iter().any(|byte| matches!(byte, b'"' | b'\\')))
         .cloned();
-    let with_host = host.as_ref().and_then(|host| {
-        HeaderValue::try_from([element.as_bytes(), b";host=\"", host.as_bytes(), b"\""].concat())
-            .ok()
+    let [address, first_element] = client.forwarded_values(|| {
+        [fields::value(client.ip().to_string()), element(client, scheme, host.as_ref())]
     });
-    headers::extend_list(headers, FORWARDED, with_host.unwrap_or_else(|| element.clone()));
+    // A connection's requests nearly always name one host.
+    let is_for = |host: &HeaderValue| {
+        let rest = first_element.as_bytes().strip_suffix(b"\"");
+        rest.and_then(|rest| rest.strip_suffix(host.as_bytes()))
+            .is_some_and(|rest| rest.ends_with(HOST_OPENING))
+    };
+    let element = match &host {
+        Some(host) if is_for(host) => first_element.clone(),
+        host => element(client, scheme, host.as_ref()),
+    };
+    headers::extend_list(headers, FORWARDED, element);
     headers::extend_list(headers, FOR, address.clone());
     headers.entry(PROTO).or_insert(HeaderValue::from_static(first_scheme));
     if let Some(host) = host {
         headers.entry(HOST_ASKED).or_insert(host);
+    }
+}
+
+/// This hop's element of `Forwarded`.
+fn element(client: &Client, scheme: &str, host: Option<&HeaderValue>) -> HeaderValue {
+    let without_host = match client.ip() {
+        IpAddr::V4(address) => format!("for={address};proto={scheme}"),
+        IpAddr::V6(address) => format!("for=\"[{address}]\";proto={scheme}"),
+    };
+    let with_host =
+        host.map(|host| [without_host.as_bytes(), HOST_OPENING, host.as_bytes(), b"\""].concat());
+    with_host.and_then(|bytes| bytes.try_into().ok()).unwrap_or_else(|| fields::value(without_host))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_request_on_a_connection_names_its_own_host() {
+        let client = Client::unconnected(([192, 0, 2, 7], 4000).into());
+        for host in [Some("www.a.test"), Some("a.test"), None, Some(""), Some("www.a.test")] {
+            let mut headers = HeaderMap::from_iter(host.map(|host| (HOST, host.parse().unwrap())));
+            add(&mut headers, &client);
+            let named = host.map(|host| format!(";host=\"{host}\"")).unwrap_or_default();
+            assert_eq!(headers[FORWARDED], format!("for=192.0.2.7;proto=http{named}"));
+        }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use fareway_shared::address::BaseUrl;
 use fareway_shared::fields::{ListDate, LoadHint, REPLICA_DATE};
-use fareway_shared::proxy::{Destination, Error, Exchange, Fault, Upstreams, headers};
+use fareway_shared::proxy::{Destination, Error, Exchange, Fault, Upstreams};
 use http::header::{AUTHORIZATION, COOKIE, UPGRADE};
 
 use crate::load::Event;
@@ -125,14 +125,14 @@ impl PassToPeer {
         target: &str,
     ) -> Result<Option<Served>, Error> {
         let to = Destination::anywhere(peer.origin().clone());
-        let sending = self.upstreams.send(&to, target, exchange, |head| {
+        let sending = self.upstreams.send(&to, target, exchange, |fields| {
             // The peer would take the client's own word for this agent's.
             if !context.is_trusted {
-                headers::remove(&mut head.headers, |name| name == "priority");
+                fields.remove(|name| name == "priority");
             }
-            head.headers.insert(PEER, self.signer.sign(&head.headers));
+            fields.set(PEER, self.signer.sign(&exchange.head.headers));
             // Claiming the newest possible list gets the peer's load, without the list itself.
-            head.headers.insert(REPLICA_DATE, ListDate(u64::MAX).field());
+            fields.set(REPLICA_DATE, ListDate(u64::MAX).field());
         });
         let outcome = tokio::select! {
             outcome = sending => outcome,

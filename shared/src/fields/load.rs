@@ -8,7 +8,7 @@ use sfv::visitor::{
 };
 use sfv::{BareItemFromInput, KeyRef};
 
-use super::{MOST_MICROS, REPLICA_LOAD, value};
+use super::{MOST_MICROS, REPLICA_LOAD};
 
 const KEYS: [&str; 12] = [
     "spent",
@@ -65,9 +65,9 @@ pub struct Outlook {
 impl LoadHint {
     /// The hint in a response. It needs `spent` and `service`; unknown keys are ignored.
     pub fn read(headers: &HeaderMap) -> Option<Self> {
-        let parser = sfv::Parser::new(headers.get(REPLICA_LOAD)?);
+        let text = headers.get(REPLICA_LOAD)?.as_bytes();
         let [spent, service, busy, usual, slots, cost, wait, step, room, shares, waits, tolerance] =
-            parser.parse_dictionary_with_visitor(Values::default()).ok()?;
+            Values::read_as_written(text).or_else(|| Values::read(text))?.0;
         let seconds = |micros: Option<u32>| f64::from(micros.unwrap_or(0)) / 1e6;
         let outlook = room.map(|room| Outlook {
             cost: cost.filter(|&micros| micros > 0).map(|_| seconds(cost)),
@@ -106,29 +106,52 @@ impl LoadHint {
             self.outlook.filter(|outlook| outlook.waits).map(|_| 1),
             (self.tolerance > 0.0).then(|| micros(self.tolerance)),
         ];
-        let mut text = String::with_capacity(128);
+        let mut text = Vec::with_capacity(128);
         for (key, value) in KEYS.into_iter().zip(values) {
             if let Some(value) = value {
-                if !text.is_empty() {
-                    text.push_str(", ");
-                }
-                text.push_str(key);
-                text.push('=');
-                text.push_str(itoa::Buffer::new().format(value));
+                text.extend_from_slice(b", ");
+                text.extend_from_slice(key.as_bytes());
+                text.push(b'=');
+                text.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
             }
         }
-        value(text)
+        HeaderValue::from_bytes(&text[", ".len()..]).unwrap_or(HeaderValue::from_static(""))
     }
 }
 
 /// Collects the values of [`KEYS`] with no allocation, since this runs for every response.
-#[derive(Default)]
+#[derive(Debug, Default, PartialEq)]
 struct Values([Option<u32>; KEYS.len()]);
+
+impl Values {
+    fn read(text: &[u8]) -> Option<Self> {
+        sfv::Parser::new(text).parse_dictionary_with_visitor(Self::default()).ok()
+    }
+
+    /// The same in a fraction of the time, for text that is just as [`LoadHint::field`] writes it.
+    fn read_as_written(mut text: &[u8]) -> Option<Self> {
+        let mut values = Self::default();
+        for (key, value) in KEYS.into_iter().zip(&mut values.0) {
+            let Some([b'=', rest @ ..]) = text.strip_prefix(key.as_bytes()) else { continue };
+            // Nine digits cannot overflow.
+            let count = rest.iter().take(9).take_while(|byte| byte.is_ascii_digit()).count();
+            let (digits, rest) = rest.split_at(count);
+            let number = digits.iter().fold(0, |sum, digit| sum * 10 + u32::from(digit - b'0'));
+            *value = Some(number).filter(|number| *number <= MOST_MICROS);
+            match (count, rest) {
+                (1.., []) => return Some(values),
+                (1.., [b',', b' ', next @ ..]) => text = next,
+                _ => return None,
+            }
+        }
+        None
+    }
+}
 
 struct Slot<'a>(&'a mut Option<u32>);
 
 impl<'de> DictionaryVisitor<'de> for Values {
-    type Out = [Option<u32>; KEYS.len()];
+    type Out = Self;
     type Error = Infallible;
 
     fn entry(&mut self, key: &'de KeyRef) -> Result<impl EntryVisitor<'de>, Infallible> {
@@ -136,7 +159,7 @@ impl<'de> DictionaryVisitor<'de> for Values {
     }
 
     fn finish(self) -> Result<Self::Out, Infallible> {
-        Ok(self.0)
+        Ok(self)
     }
 }
 
@@ -169,7 +192,28 @@ impl<'de> ItemVisitor<'de> for Slot<'_> {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
+
+    proptest! {
+        #[test]
+        fn the_quick_reading_agrees_with_the_full_one_or_declines(
+            text in "((spent|service|busy|wait|waits|room|x)=(-?[0-9]{0,11}|1.5)(, |, |,|;a, )){0,4}room=[0-9]{0,10}"
+        ) {
+            if let quick @ Some(_) = Values::read_as_written(text.as_bytes()) {
+                prop_assert_eq!(quick, Values::read(text.as_bytes()));
+            }
+        }
+    }
+
+    #[test]
+    fn the_quick_reading_takes_what_an_agent_writes() {
+        let outlook = Some(Outlook { step: 0.1, waits: true, ..Outlook::default() });
+        let field = LoadHint { outlook, tolerance: 0.02, ..LoadHint::default() }.field();
+        let full = Values::read(field.as_bytes()).unwrap();
+        assert_eq!(Values::read_as_written(field.as_bytes()), Some(full));
+    }
 
     fn read(value: HeaderValue) -> Option<LoadHint> {
         LoadHint::read(&HeaderMap::from_iter([(REPLICA_LOAD, value)]))

@@ -5,6 +5,7 @@
 //! waits only for work that was ready before it, and on a quiet worker it does not wait.
 
 use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -44,6 +45,20 @@ impl Drop for InProgress {
     }
 }
 
+/// On a busy worker, lets the tasks that are ready run first. Requests then go through the step before
+/// this together, and through the step after it.
+pub(super) fn let_others_run() -> impl Future<Output = ()> {
+    let mut must_wait = REQUESTS.get() >= BUSY;
+    // tokio's own yield would also look at the sockets.
+    poll_fn(move |cx| {
+        if !std::mem::take(&mut must_wait) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+}
+
 /// A stream whose flush may leave a message to the batch. If the socket then does not take it all,
 /// the task that flushed is woken, and must flush again.
 pub(super) struct BatchedStream(Arc<Mutex<Shared>>);
@@ -70,13 +85,14 @@ impl BatchedStream {
         Self(Arc::new(Mutex::new(Shared { stream, held: Vec::new(), turn: Turn::Task, task })))
     }
 
-    /// Takes a message's head, which is the first of `data`, as `edit` changes it. A small body is
-    /// taken too. Returns how many bytes of `data` that makes.
+    /// Takes a message's head, which `complete` makes from the first of `data` and some `added` bytes.
+    /// A small body is taken too. Returns how many bytes of `data` that makes.
     pub(super) fn poll_write_message(
         &self,
         cx: &mut Context<'_>,
         data: &[IoSlice<'_>],
-        edit: impl FnOnce(&mut Vec<u8>),
+        added: usize,
+        complete: impl FnOnce(&[u8], &mut Vec<u8>),
     ) -> Poll<io::Result<usize>> {
         let [head, body @ ..] = data else { return Poll::Ready(Ok(0)) };
         let mut shared = self.0.lock();
@@ -84,9 +100,8 @@ impl BatchedStream {
         let body_bytes = body.iter().map(|part| part.len()).sum();
         let (body, body_bytes) =
             if body_bytes <= SMALL_BYTES { (body, body_bytes) } else { (&[][..], 0) };
-        shared.held.reserve_exact(head.len() + body_bytes);
-        shared.held.extend_from_slice(head);
-        edit(&mut shared.held);
+        shared.held.reserve_exact(head.len() + added + body_bytes);
+        complete(head, &mut shared.held);
         body.iter().for_each(|part| shared.held.extend_from_slice(part));
         shared.turn = Turn::Undecided;
         Poll::Ready(Ok(head.len() + body_bytes))
@@ -223,8 +238,6 @@ impl AsyncWrite for BatchedStream {
 
 #[cfg(test)]
 mod tests {
-    use std::future::poll_fn;
-
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
     use tokio::net::TcpListener;
 
@@ -239,8 +252,8 @@ mod tests {
     /// As hyper does: writes all of it, and flushes.
     async fn send(stream: &mut BatchedStream, head: &[u8], body: &[u8]) {
         let data = [IoSlice::new(head), IoSlice::new(body)];
-        let edit = |head: &mut Vec<u8>| head.make_ascii_uppercase();
-        let taken = poll_fn(|cx| stream.poll_write_message(cx, &data, edit)).await.unwrap();
+        let edit = |head: &[u8], out: &mut Vec<u8>| out.extend(head.to_ascii_uppercase());
+        let taken = poll_fn(|cx| stream.poll_write_message(cx, &data, 0, edit)).await.unwrap();
         stream.write_all(&body[taken - head.len()..]).await.unwrap();
         stream.flush().await.unwrap();
     }

@@ -8,13 +8,15 @@ use http::header::{
     AUTHORIZATION, CONNECTION, COOKIE, EXPECT, HOST, MAX_FORWARDS, TE, TRANSFER_ENCODING, UPGRADE,
 };
 use http::request::Parts;
-use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
 use http_body_util::BodyExt;
 use hyper::upgrade::OnUpgrade;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::head::Head;
 use super::inbound::Binding;
+use super::interims::Interims;
 use super::upload::{Recording, Upload};
 use super::{Body, Client, Error, Fault, RequestBody, body, connection_auth, headers, hop};
 use crate::fields;
@@ -148,24 +150,29 @@ impl Exchange {
         Some(now.saturating_duration_since(sent.max(uploaded)))
     }
 
-    /// Makes one attempt's request from `head`.
-    pub(super) fn request(&self, mut head: Parts) -> Request<Upload> {
+    /// Starts the head of an attempt at `target`.
+    pub(super) fn start_head(&self, target: &str) -> Head {
+        let spelling = self.head.extensions.get().cloned().unwrap_or_default();
+        Head::of_request(self.head.method.as_str(), target, self.head.extensions.get(), spelling)
+    }
+
+    /// What hyper is given of one attempt, which has no fields but those of `framing`.
+    pub(super) fn request(&self, framing: HeaderMap) -> (Request<Upload>, Interims) {
         let client = self.client.clone().filter(|_| self.head.version == Version::HTTP_11);
         let waits =
-            self.body.is_some() && headers::has_token(&head.headers, EXPECT, "100-continue");
+            self.body.is_some() && headers::has_token(&self.head.headers, EXPECT, "100-continue");
         let go_ahead = waits.then(|| Arc::new(Notify::new()));
         let upload = self.body.as_ref().map(|body| Upload::start(body, go_ahead.clone()));
-        head.version = Version::HTTP_11;
-        let mut request = Request::from_parts(head, upload.unwrap_or_default());
-        hyper::ext::on_informational(&mut request, move |interim| {
-            match (interim.status(), &go_ahead, &client) {
-                // hyper tells the client to continue when its body is first read.
-                (StatusCode::CONTINUE, Some(go_ahead), _) => go_ahead.notify_one(),
-                (StatusCode::CONTINUE, ..) | (.., None) => {}
-                (status, _, Some(client)) => client.send_interim(status, interim.headers()),
-            }
-        });
-        request
+        let mut request = Request::new(upload.unwrap_or_default());
+        *request.method_mut() = self.head.method.clone();
+        *request.headers_mut() = framing;
+        (request, Interims { go_ahead, client })
+    }
+}
+
+impl Drop for Exchange {
+    fn drop(&mut self) {
+        headers::recycle(std::mem::take(&mut self.head.headers));
     }
 }
 

@@ -1,7 +1,37 @@
 //! Reading and editing the fields of a head.
 
+use std::cell::RefCell;
+
 use http::header::{AsHeaderName, Entry, VIA};
 use http::{HeaderMap, HeaderName, HeaderValue};
+use smallvec::SmallVec;
+
+/// The fields that a spare map has room for, and how many such maps a thread keeps.
+const SPARE_FIELDS: std::ops::RangeInclusive<usize> = 16..=48;
+const MOST_SPARES: usize = 64;
+
+thread_local! {
+    static SPARES: RefCell<Vec<HeaderMap>> = const { RefCell::new(Vec::new()) };
+}
+
+/// An empty map. hyper parses each head into the map that it wrote the last one from, so a map goes
+/// round: to a server's connection, with its response to a client's, and back with the next request.
+pub(super) fn spare() -> HeaderMap {
+    let spare = SPARES.with_borrow_mut(Vec::pop);
+    spare.unwrap_or_else(|| HeaderMap::with_capacity(*SPARE_FIELDS.start()))
+}
+
+/// Keeps a map's memory for [`spare`].
+pub(super) fn recycle(mut headers: HeaderMap) {
+    headers.clear();
+    // A thread that is ending may have dropped its spares already.
+    let _ = SPARES.try_with(|spares| {
+        let mut spares = spares.borrow_mut();
+        if spares.len() < MOST_SPARES && SPARE_FIELDS.contains(&headers.capacity()) {
+            spares.push(headers);
+        }
+    });
+}
 
 /// Whether a field is there. Comparing the dozen names of a head is quicker than hashing a long one.
 #[inline]
@@ -22,25 +52,28 @@ pub fn has_token(headers: &HeaderMap, name: impl AsHeaderName, token: &str) -> b
 
 /// Removes the fields that `unwanted` names, and keeps the order of the others, `Via` excepted.
 pub fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
-    // A map fills a gap with its last field. So fields come off the end, and the wanted go back.
-    let mut kept = Vec::new();
-    let mut first = headers.keys().position(&unwanted);
-    while let Some(gap) = first.and_then(|first| headers.keys().nth(first))
-        && let Some(last) = headers.keys().last().cloned()
+    let doomed: SmallVec<[bool; 32]> = headers.keys().map(unwanted).collect();
+    let Some(first) = doomed.iter().position(|is_doomed| *is_doomed) else { return };
+    // A map fills a gap with its last field, which seldom keeps the order.
+    if !doomed[first + 1..].contains(&true)
+        && (first + 1 == doomed.len() || headers.keys().last() == Some(&VIA))
     {
-        if unwanted(&last) {
-            headers.remove(last);
-        } else if last == VIA {
-            headers.remove(gap.clone());
-            first = headers.keys().position(&unwanted);
-        } else if let Entry::Occupied(entry) = headers.entry(last) {
-            let (name, values) = entry.remove_entry_mult();
-            let start = kept.len();
-            kept.extend(values.map(|value| (name.clone(), value)));
-            kept[start..].reverse();
+        headers.keys().nth(first).cloned().and_then(|name| headers.remove(name));
+        return;
+    }
+    let mut kept = SmallVec::<[(HeaderName, HeaderValue); 16]>::new();
+    let mut doomed = doomed.iter();
+    let mut is_kept = false;
+    for (name, value) in headers.drain() {
+        // A field's further values come without its name.
+        if name.is_some() {
+            is_kept = doomed.next() == Some(&false);
+        }
+        if is_kept && let Some(name) = name.or_else(|| Some(kept.last()?.0.clone())) {
+            kept.push((name, value));
         }
     }
-    for (name, value) in kept.into_iter().rev() {
+    for (name, value) in kept.drain(..) {
         headers.append(name, value);
     }
 }

@@ -22,12 +22,12 @@ pub fn is_via_cache(request: &HeaderMap) -> bool {
 /// Whether a shared cache might store this response to a GET. Some do with no stated lifetime.
 pub fn may_be_stored<B>(response: &Response<B>) -> bool {
     let status = response.status();
-    let forbids = |word| headers::has_token(response.headers(), CACHE_CONTROL, word);
+    let forbids =
+        |item: &str| item.eq_ignore_ascii_case("private") || item.eq_ignore_ascii_case("no-store");
     !(status.is_server_error()
         || status.is_informational()
         || status == StatusCode::MISDIRECTED_REQUEST
-        || forbids("private")
-        || forbids("no-store"))
+        || headers::items(response.headers(), CACHE_CONTROL).any(forbids))
 }
 
 /// Makes a cache keep this response for client agents alone. The item goes on the last line, since

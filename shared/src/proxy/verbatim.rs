@@ -45,13 +45,10 @@ impl Verbatim {
         Some(())
     }
 
-    /// Puts the bytes back, if `head` opens with a request line whose target still ends as this did.
-    pub(super) fn restore(&self, head: &mut Vec<u8>) {
-        let encoded = self.encoded();
-        if let Some(end) = memchr::memchr_iter(b' ', head).nth(1)
-            && head[..end].ends_with(&encoded)
-        {
-            head.splice(end - encoded.len()..end, self.0.iter().copied());
+    /// Puts the bytes back, if `target` still ends as this did.
+    pub(super) fn restore(&self, target: &mut Vec<u8>) {
+        if let Some(start) = target.strip_suffix(&self.encoded()[..]).map(<[u8]>::len) {
+            target.splice(start.., self.0.iter().copied());
         }
     }
 }

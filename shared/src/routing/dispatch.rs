@@ -8,6 +8,8 @@ mod search;
 
 use std::time::{Duration, Instant};
 
+use smallvec::SmallVec;
+
 use self::search::Search;
 use super::{Budgets, Finding};
 
@@ -152,7 +154,7 @@ struct Tracked<A> {
 /// [`deadline`](Self::deadline) comes, until [`is_done`](Self::is_done).
 pub struct Dispatch<P: Replicas> {
     hedging: Hedging,
-    tries: Vec<Tracked<P::Attempt>>,
+    tries: SmallVec<[Tracked<P::Attempt>; 1]>,
     /// The verdict of the answer that the client gets if nothing better comes.
     kept: Option<Verdict>,
     /// Until when a kept 4xx waits for the attempts that still run.
@@ -167,7 +169,7 @@ impl<P: Replicas> Dispatch<P> {
     pub fn new(now: Instant, first: P::Attempt, hedging: Hedging) -> Self {
         let mut dispatch = Self {
             hedging,
-            tries: Vec::new(),
+            tries: SmallVec::new(),
             kept: None,
             held_until: None,
             search: None,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use fareway_shared::address::{BaseUrl, Origin, Scope, is_blocked_port};
 use fareway_shared::fields;
-use fareway_shared::proxy::{Destination, Error, Exchange, Upstreams, headers};
+use fareway_shared::proxy::{Changes, Destination, Error, Exchange, Upstreams};
 use http::header::{
     ACCEPT, AUTHORIZATION, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, COOKIE, LOCATION, RANGE,
     USER_AGENT,
@@ -164,11 +164,11 @@ impl Inquiry {
                 fields.insert(name, value.clone());
             }
         }
-        match to.origin == replica.to.origin {
+        let address = |fields: &mut Changes<'_>| match to.origin == replica.to.origin {
             true => replica.address(fields),
-            false => headers::remove(fields, |name| name == COOKIE || name == AUTHORIZATION),
-        }
-        let reply = self.upstreams.send(to, &target, &exchange, |_| ()).await?;
+            false => fields.remove(|name| name == COOKIE || name == AUTHORIZATION),
+        };
+        let reply = self.upstreams.send(to, &target, &exchange, address).await?;
         let (head, mut body) = reply.response.into_parts();
         let mut sample = Sample::of(head, to.origin.clone(), target, reply.scope);
         while sample.start.len() < most && !sample.is_whole {

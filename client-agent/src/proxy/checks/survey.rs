@@ -54,11 +54,11 @@ async fn ask(
 ) {
     let mut exchange = Exchange::internal(Method::HEAD, Bytes::new());
     exchange.head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
-    mirror.address(&mut exchange.head.headers);
     let limit = *cutoff.borrow();
     let began = Instant::now();
-    let reply =
-        timeout(limit, upstreams.send(&mirror.to, &mirror.url.join("/"), &exchange, |_| ())).await;
+    let target = mirror.url.join("/");
+    let sending = upstreams.send(&mirror.to, &target, &exchange, |fields| mirror.address(fields));
+    let reply = timeout(limit, sending).await;
     // Any answer shows the distance. Whether the mirror is right is found out when it is used.
     if let Ok(Ok(_)) = reply {
         let enough =

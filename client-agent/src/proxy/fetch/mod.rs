@@ -19,7 +19,7 @@ use fareway_shared::address::BaseUrl;
 use fareway_shared::fields::is_replica_field;
 use fareway_shared::proxy::{Body, Error, Exchange, Fault, Relocation, body, headers};
 use fareway_shared::routing::{Class, Request};
-use http::header::{LAST_MODIFIED, SET_COOKIE};
+use http::header::LAST_MODIFIED;
 use http::{HeaderName, Method, Response, StatusCode};
 use hyper::body::Body as _;
 
@@ -179,7 +179,8 @@ fn respond(
     let replica = &attempt.replica;
     let is_trusted = replica.trusted || entry.mirror() == Some(&replica.url);
     let is_withheld = |name: &HeaderName| {
-        is_replica_field(name) || !is_trusted && (name == SET_COOKIE || name == "clear-site-data")
+        is_replica_field(name)
+            || !is_trusted && matches!(name.as_str(), "set-cookie" | "clear-site-data")
     };
     request.exchange.finish(&mut response, request.worker.idle_timeout(), is_withheld)?;
     if Relocation::concerns(response.headers()) {

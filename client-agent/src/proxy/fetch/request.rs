@@ -154,15 +154,15 @@ impl SiteRequest {
     ) -> Result<Reply, Error> {
         let replica = &attempt.replica;
         let target = replica.target(&attempt.site.name, self.exchange.target());
-        let sending = self.worker.upstreams.send(&replica.to, &target, &self.exchange, |head| {
-            replica.address(&mut head.headers);
+        let sending = self.worker.upstreams.send(&replica.to, &target, &self.exchange, |fields| {
+            replica.address(fields);
             if overrides.clone().any(|(name, _)| name == RANGE) {
                 // The client's conditions have been met, by another replica's validators.
-                headers::remove(&mut head.headers, |name| name.as_str().starts_with("if-"));
+                fields.remove(|name| name.as_str().starts_with("if-"));
             }
-            head.headers.insert(REPLICA_DATE, attempt.date.clone());
+            fields.set(REPLICA_DATE, attempt.date.clone());
             for (name, value) in overrides.clone() {
-                head.headers.insert(name, value.clone());
+                fields.set(name.clone(), value.clone());
             }
         });
         sending.await

@@ -162,7 +162,9 @@ impl Mirrors<'_> {
     /// Takes note that `url` has served a file with `Last-Modified`.
     pub(crate) fn on_dated(&mut self, url: &BaseUrl) {
         self.known.has_dates = true;
-        self.standing(url).sends_dates = true;
+        if self.is_alone_undated(url) {
+            self.standing(url).sends_dates = true;
+        }
     }
 
     /// Whether another mirror dates its files, and `url` never has.

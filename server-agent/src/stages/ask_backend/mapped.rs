@@ -86,10 +86,10 @@ impl AskBackend {
         let mut host_guard = version.physical.start_request();
         let mut queue_guard = self.load.queue.enter(context.class);
         let start = Instant::now();
-        let sending = self.upstreams.send(&host.to, &target, exchange, |head| {
-            ranking.adjust(version, &mut head.headers);
+        let sending = self.upstreams.send(&host.to, &target, exchange, |fields| {
+            ranking.adjust(version, fields);
             if !is_backend {
-                head.headers.insert(HOST, host.to.origin.host_field());
+                fields.set(HOST, host.to.origin.host_field());
             }
         });
         let outcome = sending.await;

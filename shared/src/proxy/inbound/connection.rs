@@ -4,7 +4,6 @@ use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Poll, ready};
 use std::time::Duration;
 
@@ -26,7 +25,8 @@ use super::listener::Opening;
 use super::response_body::ResponseBody;
 use super::socket::Socket;
 use super::state::{BusyGuard, Client, ConnectionState};
-use crate::proxy::batch::BatchedStream;
+use crate::proxy::batch::{self, BatchedStream};
+use crate::proxy::head::Head;
 use crate::proxy::stream::{self, Stream};
 use crate::proxy::{Error, Fault, MAX_BUFFER_BYTES, MAX_FIELDS, MAX_HEAD_BYTES, headers};
 
@@ -97,6 +97,7 @@ impl<H: Handler> Connection<H> {
         let start = |socket| {
             let connection = http1::Builder::new()
                 .title_case_headers(true)
+                .auto_date_header(false)
                 .max_headers(MAX_FIELDS)
                 .max_header_size(MAX_HEAD_BYTES)
                 .max_buf_size(MAX_BUFFER_BYTES)
@@ -174,7 +175,9 @@ impl<H: Handler> Connection<H> {
         })
     }
 
-    /// The part before the future runs at once, ahead of any further read from the socket.
+    /// The part before the future runs at once, ahead of any further read from the socket. Inlining
+    /// lets the large future be made in its place.
+    #[inline(always)]
     fn answer(
         &self,
         request: Request<Incoming>,
@@ -187,6 +190,7 @@ impl<H: Handler> Connection<H> {
         let busy = BusyGuard::new(&self.shared);
         async move {
             let shared = &busy.shared;
+            batch::let_others_run().await;
             let mut response = match admitted {
                 Ok(request) => handler.handle(request, Client(shared.clone())).await,
                 Err(error) => error.into_response(H::NAME),
@@ -195,6 +199,10 @@ impl<H: Handler> Connection<H> {
             if !shared.state.lock().interim.is_empty() {
                 tokio::task::yield_now().await;
             }
+            let is_http1 = version < Version::HTTP_2;
+            if is_http1 {
+                poll_fn(|cx| shared.poll_written(cx)).await;
+            }
             let status = response.status();
             shared.counters.count(status);
             if status == StatusCode::SWITCHING_PROTOCOLS {
@@ -202,7 +210,7 @@ impl<H: Handler> Connection<H> {
             }
             let tunnel =
                 status == StatusCode::SWITCHING_PROTOCOLS || connect && status.is_success();
-            if shared.counters.is_draining() && !tunnel && version < Version::HTTP_2 {
+            if shared.counters.is_draining() && !tunnel && is_http1 {
                 response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             }
             let mut state = shared.state.lock();
@@ -211,8 +219,9 @@ impl<H: Handler> Connection<H> {
             if !tunnel {
                 state.scanner.resume();
             }
+            let spelling = std::mem::take(&mut state.spelling);
+            state.next_head = is_http1.then(|| Head::of_response(response.headers_mut(), spelling));
             drop(state);
-            shared.is_head_next.store(version < Version::HTTP_2, Relaxed);
             Ok(response.map(|body| ResponseBody::new(body, busy, version)))
         }
     }
@@ -250,7 +259,8 @@ impl<H: Handler> Connection<H> {
 /// by, as other servers do.
 fn is_host(text: &[u8]) -> bool {
     let is_plain = |byte: &u8| {
-        byte.is_ascii_alphanumeric() || !byte.is_ascii() || b"-._~%!$&'()*+,;=".contains(byte)
+        matches!(byte, b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'.' | b'-' | 0x80..)
+            || b"_~%!$&'()*+,;=".contains(byte)
     };
     let (host, port) = match text.iter().rposition(|byte| *byte == b':') {
         Some(colon) if !text.ends_with(b"]") => (&text[..colon], &text[colon + 1..]),

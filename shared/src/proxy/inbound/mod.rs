@@ -2,6 +2,7 @@
 
 mod connection;
 mod listener;
+mod moderation;
 mod proxy_protocol;
 mod response_body;
 pub(crate) mod scanner;

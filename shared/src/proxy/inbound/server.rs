@@ -5,18 +5,20 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::runtime::{Builder, Handle};
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::connection::Connection;
 use super::listener::Opening;
+use super::moderation::Moderator;
 use super::state::ConnectionState;
 use super::traffic::{Counters, Traffic};
 use super::{Handler, Limits, Listener};
-use crate::tasks;
+use crate::{allocator, tasks};
 
 /// While draining, how long kept connections get to bring one more request and be told to close.
 /// Closing them at once would race with that request.
@@ -25,6 +27,9 @@ const DRAIN_GRACE: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 /// Failing accepts are logged at most this often.
 const WARNING_PERIOD: Duration = Duration::from_secs(10);
+/// The most tasks that a worker runs before it looks at its sockets and timers again. What it finds
+/// would wait behind those tasks anyway, and tokio's 61 would mix requests that are at different steps.
+const TASKS_A_TURN: u32 = 1024;
 
 struct Worker<H> {
     runtime: Handle,
@@ -45,14 +50,17 @@ impl<H: Handler> Server<H> {
         let stopped = CancellationToken::new();
         let mut workers = Vec::new();
         for counters in traffic.0.iter().cloned() {
-            let runtime = Builder::new_current_thread().enable_all().build()?;
+            let runtime = worker_runtime(counters.clone())?;
             workers.push(Worker {
                 runtime: runtime.handle().clone(),
                 handler: Arc::new(make()),
                 counters,
             });
             let stopped = stopped.clone();
-            let run = move || runtime.block_on(stopped.cancelled());
+            let run = move || {
+                allocator::keep_freed_blocks();
+                runtime.block_on(stopped.cancelled());
+            };
             std::thread::Builder::new().name("worker".into()).spawn(run)?;
         }
         let traffic = traffic.clone();
@@ -116,6 +124,20 @@ impl<H: Handler> Server<H> {
             }
         }
     }
+}
+
+fn worker_runtime(counters: Arc<Counters>) -> io::Result<Runtime> {
+    let mut builder = Builder::new_current_thread();
+    // Elsewhere, so short a sleep may last far longer.
+    if cfg!(target_os = "linux") {
+        let on_park = Arc::new(Mutex::new(Moderator::new(Instant::now())));
+        let on_unpark = on_park.clone();
+        builder.on_thread_unpark(move || on_unpark.lock().begin_turn(Instant::now()));
+        builder.on_thread_park(move || {
+            std::thread::sleep(on_park.lock().end_turn(Instant::now(), counters.requests()));
+        });
+    }
+    builder.event_interval(TASKS_A_TURN).enable_all().build()
 }
 
 /// Gives each new connection to the worker that has the fewest.

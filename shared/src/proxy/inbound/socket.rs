@@ -155,18 +155,23 @@ impl AsyncWrite for Socket {
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         this.shared.is_flushed.store(false, Relaxed);
-        let outcome = if this.shared.is_head_next.load(Relaxed) {
-            this.stream.poll_write_message(cx, data, |head| {
-                this.shared.is_head_next.store(false, Relaxed);
-                std::mem::take(&mut this.shared.state.lock().spelling).restore(head);
-            })
-        } else {
-            Pin::new(&mut this.stream).poll_write_vectored(cx, data)
+        this.shared.is_writing.store(true, Relaxed);
+        let mut state = this.shared.state.lock();
+        let mut added = 0;
+        let outcome = match &state.next_head {
+            Some(head) => this.stream.poll_write_message(cx, data, head.len(), |hypers, out| {
+                if let Some(head) = state.next_head.take() {
+                    added = head.len();
+                    head.complete_response(hypers, out);
+                }
+            }),
+            None => Pin::new(&mut this.stream).poll_write_vectored(cx, data),
         };
+        drop(state);
         this.blocked = outcome.is_pending().then(Transfer::start);
         let written = ready!(outcome)?;
         this.shared.watchdog.feed();
-        this.shared.counters.bytes_sent.fetch_add(written as u64, Relaxed);
+        this.shared.counters.bytes_sent.fetch_add((written + added) as u64, Relaxed);
         if let Some(grace) = &mut this.grace {
             grace.as_mut().reset(tokio::time::Instant::now() + HALF_CLOSE_GRACE);
         }
@@ -182,9 +187,11 @@ impl AsyncWrite for Socket {
         let this = self.get_mut();
         let mut state = this.shared.state.lock();
         state.buffered = 0;
+        this.shared.is_writing.store(false, Relaxed);
         state.awaits_flush.take().into_iter().for_each(Waker::wake);
         if !state.interim.is_empty() {
-            ready!(this.stream.poll_write_message(cx, &[IoSlice::new(&state.interim)], |_| ()))?;
+            let copy = |heads: &[u8], out: &mut Vec<u8>| out.extend_from_slice(heads);
+            ready!(this.stream.poll_write_message(cx, &[IoSlice::new(&state.interim)], 0, copy))?;
             state.interim = Vec::new();
         }
         drop(state);

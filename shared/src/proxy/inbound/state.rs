@@ -4,7 +4,7 @@ use std::any::Any;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::task::Waker;
+use std::task::{Context, Poll, Waker};
 
 use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::scanner::Scanner;
 use super::traffic::Counters;
 use crate::proxy::batch::InProgress;
+use crate::proxy::head::Head;
 use crate::proxy::spelling::Spelling;
 use crate::proxy::watchdog::Watchdog;
 use crate::proxy::{MAX_HEAD_BYTES, hop};
@@ -26,8 +27,8 @@ pub(super) struct ConnectionState {
     /// Whether the last read found nothing, and whether all that was written has left.
     pub(super) awaits_input: AtomicBool,
     pub(super) is_flushed: AtomicBool,
-    /// Whether hyper's next write starts with the head of a final response.
-    pub(super) is_head_next: AtomicBool,
+    /// Whether hyper has more to write: it has tried to, and has not flushed since.
+    pub(super) is_writing: AtomicBool,
     pub(super) counters: Arc<Counters>,
     pub(super) address: SocketAddr,
     local: SocketAddr,
@@ -50,6 +51,8 @@ pub(super) struct Progress {
     pub(super) interim: Vec<u8>,
     /// How the current response's names are to be spelled.
     pub(super) spelling: Spelling,
+    /// The rest of the head that hyper's next write starts with.
+    pub(super) next_head: Option<Head>,
     /// The connection's task.
     pub(super) task: Option<Waker>,
     /// Whether the socket is holding back an end of input until `busy` is zero.
@@ -58,7 +61,7 @@ pub(super) struct Progress {
     pub(super) cut: bool,
     /// Bytes of a body that hyper has been given since its buffer was last empty.
     pub(super) buffered: usize,
-    /// The body that waits for that buffer to empty.
+    /// The head or the body that waits for that buffer to empty.
     pub(super) awaits_flush: Option<Waker>,
     /// Whether it has switched to another protocol.
     is_upgraded: bool,
@@ -84,7 +87,7 @@ impl ConnectionState {
             state: Mutex::default(),
             awaits_input: false.into(),
             is_flushed: true.into(),
-            is_head_next: false.into(),
+            is_writing: false.into(),
             counters,
             address,
             local,
@@ -106,6 +109,15 @@ impl ConnectionState {
             && state.scanner.is_between_requests()
             && self.awaits_input.load(Relaxed)
             && self.is_flushed.load(Relaxed)
+    }
+
+    /// Waits until hyper has written all that it holds, so that its next write starts with a head.
+    pub(super) fn poll_written(&self, cx: &mut Context<'_>) -> Poll<()> {
+        if !self.is_writing.load(Relaxed) {
+            return Poll::Ready(());
+        }
+        self.state.lock().awaits_flush = Some(cx.waker().clone());
+        Poll::Pending
     }
 
     /// Counts it as upgraded for the rest of its life.
@@ -181,7 +193,7 @@ impl Client {
         self.0.tls
     }
 
-    /// Field values that depend on the connection alone, made once for all its requests.
+    /// Field values that are made for its first request, and kept for the others.
     pub fn forwarded_values(&self, make: impl FnOnce() -> [HeaderValue; 2]) -> &[HeaderValue; 2] {
         self.0.forwarded_values.get_or_init(make)
     }
@@ -203,12 +215,11 @@ impl Client {
     }
 
     /// Passes on a 1xx response, which hyper has no way to send.
-    pub(in crate::proxy) fn send_interim(&self, status: StatusCode, headers: &HeaderMap) {
+    pub(in crate::proxy) fn send_interim(&self, status: StatusCode, mut headers: HeaderMap) {
         let mut state = self.0.state.lock();
         if !state.unanswered || state.interim.len() > MAX_HEAD_BYTES {
             return;
         }
-        let mut headers = headers.clone();
         hop::strip(&mut headers, |name| {
             matches!(name.as_str(), "set-cookie" | "content-length" | "transfer-encoding")
         });

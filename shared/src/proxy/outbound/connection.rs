@@ -10,20 +10,21 @@ use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use http::Extensions;
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::AbortHandle;
 
-use super::Timeouts;
+use super::scanner::ResponseScanner;
+use super::{Timeouts, muting};
 use crate::address::Scope;
 use crate::proxy::batch::BatchedStream;
 use crate::proxy::crowd::{self, CROWDED_BYTES};
-use crate::proxy::spelling::{ResponseScanner, Spelling};
+use crate::proxy::head::Head;
+use crate::proxy::interims::Interims;
+use crate::proxy::spelling::Spelling;
 use crate::proxy::upload::Upload;
-use crate::proxy::verbatim::Verbatim;
 use crate::proxy::watchdog::Watchdog;
 use crate::proxy::{Error, Fault, MAX_BUFFER_BYTES, MAX_FIELDS, MAX_HEAD_BYTES, Stream};
 
@@ -46,21 +47,8 @@ struct Shared {
     phase: AtomicU8,
     timed_out: AtomicBool,
     /// Present from when a request is given to hyper until its head is written.
-    next_head: Mutex<Option<AsReceived>>,
+    next_head: Mutex<Option<(Head, Interims)>>,
     response_spelling: Mutex<Spelling>,
-}
-
-/// What hyper's types cannot hold of a request's head.
-struct AsReceived {
-    verbatim: Option<Verbatim>,
-    spelling: Option<Spelling>,
-}
-
-impl AsReceived {
-    fn restore(self, head: &mut Vec<u8>) {
-        self.verbatim.iter().for_each(|verbatim| verbatim.restore(head));
-        self.spelling.iter().for_each(|spelling| spelling.restore(head));
-    }
 }
 
 impl Shared {
@@ -107,7 +95,7 @@ impl Connection {
             let shortest = limits.response.min(limits.idle).min(KEEP_ALIVE);
             tokio::select! {
                 biased;
-                _ = driver.with_upgrades() => {}
+                _ = muting::mutable(driver.with_upgrades()) => {}
                 () = watched.watchdog.expired(shortest, limit) => watched.timed_out.store(true, Relaxed),
             }
         });
@@ -119,10 +107,12 @@ impl Connection {
         self.shared.watchdog.feed();
     }
 
-    /// Readies it for the request that has these `extensions`.
-    pub(super) fn expect_request(&self, extensions: &mut Extensions) {
-        let received = AsReceived { verbatim: extensions.remove(), spelling: extensions.remove() };
-        *self.shared.next_head.lock() = Some(received);
+    /// Readies it for the request that hyper is given next.
+    pub(super) fn expect_request(&self, head: Head, interims: Interims) {
+        // A server that answered the last request before it was written would get the two mixed up.
+        if self.shared.next_head.lock().replace((head, interims)).is_some() {
+            self.task.abort();
+        }
         self.enter(Phase::AwaitingHead);
     }
 
@@ -148,7 +138,7 @@ struct Socket {
     stream: BatchedStream,
     shared: Arc<Shared>,
     /// Present while the head of a response is due.
-    scanner: Option<ResponseScanner>,
+    scanner: Option<(ResponseScanner, Interims)>,
 }
 
 impl Socket {
@@ -163,12 +153,15 @@ impl Socket {
 
     fn write(&mut self, cx: &mut Context<'_>, data: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
         let mut next_head = self.shared.next_head.lock();
-        let written = ready!(if next_head.is_some() {
-            self.scanner = Some(ResponseScanner::default());
-            let restore = |head: &mut _| next_head.take().into_iter().for_each(|n| n.restore(head));
-            self.stream.poll_write_message(cx, data, restore)
-        } else {
-            Pin::new(&mut self.stream).poll_write_vectored(cx, data)
+        let written = ready!(match &*next_head {
+            Some((head, _)) =>
+                self.stream.poll_write_message(cx, data, head.len(), |hypers, out| {
+                    if let Some((head, interims)) = next_head.take() {
+                        head.complete_request(hypers, out);
+                        self.scanner = Some((ResponseScanner::default(), interims));
+                    }
+                }),
+            None => Pin::new(&mut self.stream).poll_write_vectored(cx, data),
         })?;
         self.shared.watchdog.feed();
         Poll::Ready(Ok(written))
@@ -192,8 +185,9 @@ impl AsyncRead for Socket {
         } else {
             ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
         }
-        if let Some(spelling) =
-            self.scanner.as_mut().and_then(|s| s.scan(&buffer.filled()[start..]))
+        if let Some((scanner, interims)) = &mut self.scanner
+            && let Some(spelling) =
+                scanner.scan(&buffer.filled()[start..], |head| interims.deliver(head))
         {
             self.scanner = None;
             *self.shared.response_spelling.lock() = spelling;

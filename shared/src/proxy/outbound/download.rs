@@ -8,9 +8,9 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 
-use super::Destination;
 use super::connection::{Connection, Phase};
 use super::pool::ConnectionPool;
+use super::{Destination, muting};
 use crate::proxy::spelling::Spelling;
 use crate::proxy::{Error, Fault};
 
@@ -70,7 +70,10 @@ impl Body for Download {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        // A connection that is ready for another request has nothing more to do for this one.
+        let is_done = self.checkout.as_ref().is_some_and(|c| c.connection.sender.is_ready());
+        let mut next = || Pin::new(&mut self.body).poll_frame(cx);
+        let frame = ready!(if is_done { muting::muted(next) } else { next() });
         let timed_out =
             || self.checkout.as_ref().is_some_and(|checkout| checkout.connection.has_timed_out());
         Poll::Ready(match frame {

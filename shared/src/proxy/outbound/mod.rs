@@ -1,11 +1,14 @@
 //! The side that faces servers.
 
 mod bound;
+mod changes;
 mod connection;
 mod connector;
 mod download;
+mod muting;
 mod parent;
 mod pool;
+mod scanner;
 mod upstreams;
 
 use std::net::IpAddr;
@@ -13,6 +16,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use changes::Changes;
 pub use connector::Connector;
 pub use download::Download;
 pub use parent::Parent;

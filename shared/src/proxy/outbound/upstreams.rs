@@ -1,12 +1,12 @@
 //! Sends a request to a server, on a kept connection where there is one.
 
+use std::borrow::Cow;
 use std::error::Error as _;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::header::{HOST, MAX_FORWARDS, PROXY_AUTHORIZATION};
-use http::request::Parts;
 use http::{HeaderMap, Response, StatusCode, Uri};
 use parking_lot::Mutex;
 
@@ -14,7 +14,7 @@ use super::bound::BoundPool;
 use super::connection::Connection;
 use super::download::Checkout;
 use super::pool::ConnectionPool;
-use super::{Connector, Destination, Download, Parent};
+use super::{Changes, Connector, Destination, Download, Parent};
 use crate::address::{Origin, Scope};
 use crate::proxy::{Error, Exchange, Fault, body, headers};
 
@@ -51,17 +51,17 @@ impl Upstreams {
         &self.connector
     }
 
-    /// Sends the exchange's request for `target`, with the changes that `adjust` makes to a copy
-    /// of its head. If a kept connection turns out closed, a new one is tried where that is safe.
+    /// Sends the exchange's request for `target`, with the changes that `adjust` makes to its
+    /// fields. If a kept connection turns out closed, a new one is tried where that is safe.
     pub async fn send(
         &self,
         to: &Destination,
         target: &str,
         exchange: &Exchange,
-        adjust: impl Fn(&mut Parts),
+        adjust: impl Fn(&mut Changes<'_>),
     ) -> Result<Reply, Error> {
         let relay = self.connector.relay(to);
-        let uri = request_target(target, relay.map(|_| to.dialled()), &exchange.head.uri)?;
+        let target = request_target(target, relay.map(|_| to.dialled()))?;
         let freshness = (!exchange.is_idempotent()).then_some(FRESH);
         let bound = exchange.binding.as_deref().map(|binding| BoundPool::of(binding, to));
         let mut kept = match &bound {
@@ -76,17 +76,24 @@ impl Upstreams {
                 None => Box::pin(self.connect(to)).await?,
             };
             let sending = {
-                let mut head = exchange.head.clone();
-                head.uri = uri.clone();
-                adjust(&mut head);
-                if !headers::has(&head.headers, HOST) {
-                    head.headers.insert(HOST, to.origin.host_field());
+                let mut fields = Changes::to(&exchange.head.headers);
+                adjust(&mut fields);
+                if !fields.has(HOST) {
+                    fields.set(HOST, to.origin.host_field());
                 }
                 if let Some(credentials) = relay.and_then(|parent| parent.authorization.clone()) {
-                    head.headers.insert(PROXY_AUTHORIZATION, credentials);
+                    fields.set(PROXY_AUTHORIZATION, credentials);
                 }
-                connection.expect_request(&mut head.extensions);
-                connection.sender.try_send_request(exchange.request(head))
+                let mut head = exchange.start_head(&target);
+                let mut framing = headers::spare();
+                fields.for_each(|name, value| {
+                    if !head.push(name, value) {
+                        framing.append(name, value.clone());
+                    }
+                });
+                let (request, interims) = exchange.request(framing);
+                connection.expect_request(head, interims);
+                connection.sender.try_send_request(request)
             };
             let error = match sending.await {
                 Ok(response) if relay.is_some() && response.status() == 407 => {
@@ -171,14 +178,16 @@ impl Upstreams {
 }
 
 /// The target in origin form, or in absolute form for a parent proxy.
-fn request_target(target: &str, absolute: Option<Origin>, received: &Uri) -> Result<Uri, Error> {
-    let parsed = match (absolute, received.path_and_query()) {
-        (Some(origin), _) => format!("{origin}{target}").try_into(),
-        (None, Some(same)) if same.as_str() == target && target.starts_with('/') => {
-            return Ok(same.clone().into());
+fn request_target(target: &str, absolute: Option<Origin>) -> Result<Cow<'_, str>, Error> {
+    let is_plain = |byte: &u8| byte.is_ascii_graphic() && *byte != b'#';
+    let parsed: Result<Uri, _> = match absolute {
+        Some(origin) => format!("{origin}{target}").try_into(),
+        None if target.starts_with('/') && target.as_bytes().iter().all(is_plain) => {
+            return Ok(target.into());
         }
-        (None, _) if target.starts_with('?') => format!("/{target}").try_into(),
-        (None, _) => target.try_into(),
+        None if target.starts_with('?') => format!("/{target}").try_into(),
+        None => target.try_into(),
     };
-    parsed.map_err(|error| Error::caused(Fault::BadRequest, "the target is not valid", &error))
+    let invalid = |error| Error::caused(Fault::BadRequest, "the target is not valid", &error);
+    Ok(parsed.map_err(invalid)?.to_string().into())
 }

@@ -106,15 +106,14 @@ impl Fetch {
         exchange.head.headers = copied(&asked);
         exchange.head.headers.insert(HOST, fields::value(self.alias.site.clone()));
         let stale = self.stale.as_ref().filter(|stale| stale.content.whole_length().is_some());
-        let sending = self.upstreams.send(&self.alias.to, &self.key.1, &exchange, |head| {
-            head.headers.insert(RESCUE, self.key.0.0.into());
+        let sending = self.upstreams.send(&self.alias.to, &self.key.1, &exchange, |fields| {
+            fields.set(RESCUE, self.key.0.0.into());
             for (validator, condition) in
                 [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)]
             {
-                head.headers
-                    .extend(stale.and_then(|stale| {
-                        Some((condition, stale.headers.get(validator)?.clone()))
-                    }));
+                if let Some(value) = stale.and_then(|stale| stale.headers.get(validator)) {
+                    fields.set(condition, value.clone());
+                }
             }
         });
         let asked_at = Instant::now();
@@ -166,7 +165,7 @@ impl Fetch {
         let head_bytes = size(&head.headers) + size(&exchange.head.headers);
         let _head_space =
             self.cache.claim(&self.cache.memory, head_bytes).ok_or(Unfetched::Unusable)?;
-        let request = exchange.head;
+        let request = exchange.head.clone();
         let status = head.status;
         let headers = head.headers;
         Ok((

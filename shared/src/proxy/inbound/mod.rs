@@ -9,6 +9,8 @@ pub(crate) mod scanner;
 mod server;
 mod socket;
 mod state;
+#[cfg(test)]
+mod tests;
 mod traffic;
 
 use std::sync::Arc;

@@ -5,6 +5,7 @@
 //! where several go through the same code in a row. Left alone, a worker spends all its spare time on
 //! shorter turns. So after a short one it pauses, for a time that is small beside its requests' own.
 
+use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 /// How often the worker's load is judged.
@@ -17,11 +18,36 @@ const PART_OF_REQUEST: f64 = 1.0 / 6.0;
 /// A turn with fewer requests than this would save too little.
 const LEAST_REQUESTS: f64 = 2.0;
 
-/// A worker's requests at one moment.
+// A worker is one thread, and its tasks stay on it.
+thread_local! {
+    static TALLY: Cell<Tally> = const { Cell::new(Tally { period: 0, in_progress: 0, ended: 0 }) };
+}
+
+/// The requests that began in the present period and are in progress, and all that ended in it.
+/// Older ones, such as long polls, say nothing of how long the others take.
 #[derive(Clone, Copy)]
-pub(super) struct Requests {
-    pub(super) in_progress: usize,
-    pub(super) answered: u64,
+struct Tally {
+    period: u64,
+    in_progress: usize,
+    ended: usize,
+}
+
+/// Counts a request, from the period in which it began.
+pub(super) struct Tallied(u64);
+
+impl Tallied {
+    pub(super) fn start() -> Self {
+        TALLY.with(|cell| cell.update(|t| Tally { in_progress: t.in_progress + 1, ..t }));
+        Self(TALLY.get().period)
+    }
+}
+
+impl Drop for Tallied {
+    fn drop(&mut self) {
+        let Tally { period, in_progress, ended } = TALLY.get();
+        let in_progress = in_progress.saturating_sub(usize::from(period == self.0));
+        TALLY.set(Tally { period, in_progress, ended: ended + 1 });
+    }
 }
 
 pub(super) struct Moderator {
@@ -33,7 +59,6 @@ pub(super) struct Moderator {
 
 struct Period {
     start: Instant,
-    answered_before: u64,
     idle: Duration,
     /// The requests in progress at the end of each turn, added up.
     in_progress: usize,
@@ -41,13 +66,13 @@ struct Period {
 }
 
 impl Period {
-    fn new(start: Instant, answered_before: u64) -> Self {
-        Self { start, answered_before, idle: Duration::ZERO, in_progress: 0, turns: 0 }
+    fn new(start: Instant) -> Self {
+        Self { start, idle: Duration::ZERO, in_progress: 0, turns: 0 }
     }
 
-    fn least_turn(&self, now: Instant, answered: u64) -> Duration {
+    fn least_turn(&self, now: Instant, ended: usize) -> Duration {
         let length = now - self.start;
-        let rate = (answered - self.answered_before) as f64 / length.as_secs_f64();
+        let rate = ended as f64 / length.as_secs_f64();
         // By Little's law, a request's mean time is the number in progress over the rate.
         let in_progress = self.in_progress as f64 / self.turns as f64;
         let requests = (PART_OF_REQUEST * in_progress).min(LONGEST_TURN.as_secs_f64() * rate);
@@ -60,7 +85,7 @@ impl Period {
 
 impl Moderator {
     pub(super) fn new(now: Instant) -> Self {
-        Self { least_turn: Duration::ZERO, since: now, period: Period::new(now, 0) }
+        Self { least_turn: Duration::ZERO, since: now, period: Period::new(now) }
     }
 
     pub(super) fn begin_turn(&mut self, now: Instant) {
@@ -68,12 +93,14 @@ impl Moderator {
     }
 
     /// Returns how long to pause before the next.
-    pub(super) fn end_turn(&mut self, now: Instant, requests: Requests) -> Duration {
-        self.period.in_progress += requests.in_progress;
+    pub(super) fn end_turn(&mut self, now: Instant) -> Duration {
+        let tally = TALLY.get();
+        self.period.in_progress += tally.in_progress;
         self.period.turns += 1;
         if now - self.period.start >= PERIOD {
-            self.least_turn = self.period.least_turn(now, requests.answered);
-            self.period = Period::new(now, requests.answered);
+            self.least_turn = self.period.least_turn(now, tally.ended);
+            self.period = Period::new(now);
+            TALLY.set(Tally { period: tally.period + 1, in_progress: 0, ended: 0 });
         }
         self.least_turn.saturating_sub(now - std::mem::replace(&mut self.since, now))
     }
@@ -81,31 +108,40 @@ impl Moderator {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::VecDeque;
+
     use super::*;
 
-    /// The pause in µs after each of 1,000 turns, which work and then wait for so many µs.
-    fn pauses(work: u64, wait: u64, answers: u64, in_progress: usize) -> Vec<u128> {
+    /// The pause in µs after each of 1,000 turns, which work and then wait for so many µs. In each,
+    /// the oldest `answers` of the requests in progress end, and as many begin.
+    fn pauses(work: u64, wait: u64, answers: usize, in_progress: usize) -> Vec<u128> {
+        TALLY.set(Tally { period: TALLY.get().period + 1, in_progress: 0, ended: 0 });
+        let mut requests: VecDeque<_> = (0..in_progress).map(|_| Tallied::start()).collect();
         let mut now = Instant::now();
         let mut moderator = Moderator::new(now);
-        let turn = |turn: u64| {
+        let turn = |_| {
+            requests.drain(..answers);
+            requests.extend((0..answers).map(|_| Tallied::start()));
             now += Duration::from_micros(work);
-            let pause = moderator.end_turn(now, Requests { in_progress, answered: turn * answers });
+            let pause = moderator.end_turn(now);
             now += Duration::from_micros(wait);
             moderator.begin_turn(now);
             (pause.as_nanos() + 500) / 1000
         };
-        (1..=1000).map(turn).collect()
+        (0..1000).map(turn).collect()
     }
 
     #[test]
     fn a_short_turn_is_made_up_to_the_longest_or_to_a_sixth_of_a_requests_time() {
         assert_eq!(pauses(40, 10, 1, 1000).last(), Some(&210));
-        // 18 in progress at 20,000 a second take 900 µs each.
-        assert_eq!(pauses(40, 10, 1, 18).last(), Some(&110));
+        // 18 in progress at 20,000 a second take 900 µs each. Those of the period before are not
+        // counted, which makes that 4% less.
+        assert_eq!(pauses(40, 10, 1, 18).last(), Some(&104));
     }
 
     #[test]
     fn a_worker_never_pauses_with_time_to_spare_or_with_little_to_gain() {
+        let _long_polls: Vec<_> = (0..1000).map(|_| Tallied::start()).collect();
         for (case, work, wait, answers, in_progress) in [
             ("half idle", 40, 40, 1, 1000),
             ("a few clients that each wait for their answer", 40, 0, 1, 11),

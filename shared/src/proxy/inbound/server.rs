@@ -50,7 +50,7 @@ impl<H: Handler> Server<H> {
         let stopped = CancellationToken::new();
         let mut workers = Vec::new();
         for counters in traffic.0.iter().cloned() {
-            let runtime = worker_runtime(counters.clone())?;
+            let runtime = worker_runtime()?;
             workers.push(Worker {
                 runtime: runtime.handle().clone(),
                 handler: Arc::new(make()),
@@ -126,7 +126,7 @@ impl<H: Handler> Server<H> {
     }
 }
 
-fn worker_runtime(counters: Arc<Counters>) -> io::Result<Runtime> {
+fn worker_runtime() -> io::Result<Runtime> {
     let mut builder = Builder::new_current_thread();
     // Elsewhere, so short a sleep may last far longer.
     if cfg!(target_os = "linux") {
@@ -134,7 +134,7 @@ fn worker_runtime(counters: Arc<Counters>) -> io::Result<Runtime> {
         let on_unpark = on_park.clone();
         builder.on_thread_unpark(move || on_unpark.lock().begin_turn(Instant::now()));
         builder.on_thread_park(move || {
-            std::thread::sleep(on_park.lock().end_turn(Instant::now(), counters.requests()));
+            std::thread::sleep(on_park.lock().end_turn(Instant::now()));
         });
     }
     builder.event_interval(TASKS_A_TURN).enable_all().build()

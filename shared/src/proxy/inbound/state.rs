@@ -9,6 +9,7 @@ use std::task::{Context, Poll, Waker};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
 
+use super::moderation::Tallied;
 use super::scanner::Scanner;
 use super::traffic::Counters;
 use crate::proxy::batch::InProgress;
@@ -116,7 +117,10 @@ impl ConnectionState {
         if !self.is_writing.load(Relaxed) {
             return Poll::Ready(());
         }
-        self.state.lock().awaits_flush = Some(cx.waker().clone());
+        let mut state = self.state.lock();
+        // The wait is now for the client, and so is timed.
+        state.unanswered = false;
+        state.awaits_flush = Some(cx.waker().clone());
         Poll::Pending
     }
 
@@ -140,14 +144,14 @@ impl Drop for ConnectionState {
 /// Counts a request as in progress until its response's body ends.
 pub(super) struct BusyGuard {
     pub(super) shared: Arc<ConnectionState>,
-    _in_progress: InProgress,
+    _counts: (InProgress, Tallied),
 }
 
 impl BusyGuard {
     pub(super) fn new(shared: &Arc<ConnectionState>) -> Self {
         shared.state.lock().busy += 1;
         shared.counters.busy.fetch_add(1, Relaxed);
-        Self { shared: shared.clone(), _in_progress: InProgress::start() }
+        Self { shared: shared.clone(), _counts: (InProgress::start(), Tallied::start()) }
     }
 }
 

@@ -5,8 +5,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use http::StatusCode;
 
-use super::moderation::Requests;
-
 /// One worker's counts, on cache lines of their own.
 #[derive(Default)]
 #[repr(align(128))]
@@ -22,11 +20,6 @@ pub(super) struct Counters {
 impl Counters {
     pub(super) fn count(&self, status: StatusCode) {
         self.responses[usize::from(status.as_u16() / 100).clamp(1, 5) - 1].fetch_add(1, Relaxed);
-    }
-
-    pub(super) fn requests(&self) -> Requests {
-        let answered = self.responses.iter().map(|count| count.load(Relaxed)).sum();
-        Requests { in_progress: self.busy.load(Relaxed), answered }
     }
 
     pub(super) fn is_draining(&self) -> bool {

@@ -28,7 +28,7 @@ use fareway_shared::proxy::{
     Body, Client, Destination, Error, Exchange, Fault, Handler, Via, connection_auth,
 };
 use http::header::{COOKIE, HOST, PROXY_AUTHENTICATE, VIA};
-use http::{HeaderValue, Method, Request, Response, Uri};
+use http::{HeaderName, HeaderValue, Method, Request, Response, Uri};
 use hyper::body::Incoming;
 use tracing::debug;
 
@@ -47,6 +47,10 @@ pub(crate) struct Proxy {
 
 impl Handler for Proxy {
     const NAME: &str = "fareway-client";
+
+    fn withholds(name: &HeaderName) -> bool {
+        is_replica_field(name)
+    }
 
     async fn handle(
         self: Arc<Self>,

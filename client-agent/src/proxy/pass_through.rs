@@ -4,9 +4,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fareway_shared::fields::{
-    ListDate, REPLICA_ADDRESSES, REPLICA_DATE, REPLICA_RETRY, is_replica_field,
-};
+use fareway_shared::fields::{ListDate, REPLICA_ADDRESSES, REPLICA_DATE, REPLICA_RETRY};
 use fareway_shared::proxy::{Body, Changes, Destination, Error, Exchange, Fault};
 use fareway_shared::well_known;
 use http::header::{COOKIE, SET_COOKIE};
@@ -55,7 +53,7 @@ pub(super) async fn run(
             _ => {}
         }
     }
-    exchange.finish(&mut reply.response, worker.idle_timeout(), is_replica_field)?;
+    exchange.finish(&mut reply.response, worker.idle_timeout(), |_| false)?;
     Ok(reply.response.map(Body::new))
 }
 

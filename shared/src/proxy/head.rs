@@ -48,14 +48,18 @@ impl Head {
         head
     }
 
-    /// Takes a response's fields, and leaves only hyper's in the map.
-    pub(super) fn of_response(fields: &mut HeaderMap, spelling: Spelling) -> Self {
+    /// Takes a response's fields but the `withheld`, and leaves only hyper's in the map.
+    pub(super) fn of_response(
+        fields: &mut HeaderMap,
+        withheld: impl Fn(&HeaderName) -> bool,
+        spelling: Spelling,
+    ) -> Self {
         let mut head = Self::new(spelling);
         let mut framing = SmallVec::<[_; 2]>::new();
         let mut has_date = false;
         for (name, value) in &*fields {
             has_date |= name == DATE;
-            if !head.push(name, value) {
+            if !withheld(name) && !head.push(name, value) {
                 framing.push((name.clone(), value.clone()));
             }
         }
@@ -142,7 +146,8 @@ mod tests {
             fields.append(HeaderName::try_from(name).unwrap(), value.parse().unwrap());
         }
         let mut out = Vec::new();
-        Head::of_response(&mut fields, spelling).complete_response(written.as_bytes(), &mut out);
+        Head::of_response(&mut fields, |_| false, spelling)
+            .complete_response(written.as_bytes(), &mut out);
         (String::from_utf8(out).unwrap(), fields.keys().map(ToString::to_string).collect())
     }
 

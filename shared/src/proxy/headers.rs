@@ -6,6 +6,8 @@ use http::header::{AsHeaderName, Entry, VIA};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use smallvec::SmallVec;
 
+use crate::fields::is_replica_field;
+
 /// The fields that a spare map has room for, and how many such maps a thread keeps.
 const SPARE_FIELDS: std::ops::RangeInclusive<usize> = 16..=48;
 const MOST_SPARES: usize = 64;
@@ -50,13 +52,15 @@ pub fn has_token(headers: &HeaderMap, name: impl AsHeaderName, token: &str) -> b
     items(headers, name).any(|item| item.eq_ignore_ascii_case(token))
 }
 
-/// Removes the fields that `unwanted` names, and keeps the order of the others, `Via` excepted.
+/// Removes the fields that `unwanted` names, and keeps the order of the others. Only those that agents
+/// add may move.
 pub fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
     let doomed: SmallVec<[bool; 32]> = headers.keys().map(unwanted).collect();
     let Some(first) = doomed.iter().position(|is_doomed| *is_doomed) else { return };
+    let may_move = |name: &HeaderName| name == VIA || is_replica_field(name);
     // A map fills a gap with its last field, which seldom keeps the order.
     if !doomed[first + 1..].contains(&true)
-        && (first + 1 == doomed.len() || headers.keys().last() == Some(&VIA))
+        && (first + 1 == doomed.len() || headers.keys().last().is_some_and(may_move))
     {
         headers.keys().nth(first).cloned().and_then(|name| headers.remove(name));
         return;

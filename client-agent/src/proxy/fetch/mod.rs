@@ -16,7 +16,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use fareway_shared::address::BaseUrl;
-use fareway_shared::fields::is_replica_field;
 use fareway_shared::proxy::{Body, Error, Exchange, Fault, Relocation, body, headers};
 use fareway_shared::routing::{Class, Request};
 use http::header::LAST_MODIFIED;
@@ -178,11 +177,10 @@ fn respond(
     let mut response = Response::from_parts(head, body);
     let replica = &attempt.replica;
     let is_trusted = replica.trusted || entry.mirror() == Some(&replica.url);
-    let is_withheld = |name: &HeaderName| {
-        is_replica_field(name)
-            || !is_trusted && matches!(name.as_str(), "set-cookie" | "clear-site-data")
+    let is_unwanted = |name: &HeaderName| {
+        !is_trusted && matches!(name.as_str(), "set-cookie" | "clear-site-data")
     };
-    request.exchange.finish(&mut response, request.worker.idle_timeout(), is_withheld)?;
+    request.exchange.finish(&mut response, request.worker.idle_timeout(), is_unwanted)?;
     if Relocation::concerns(response.headers()) {
         let foreign = replica.host.is_some();
         Relocation { served: &replica.base, asked: &entry.address_of(&site.name), foreign }

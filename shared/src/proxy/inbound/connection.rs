@@ -202,6 +202,8 @@ impl<H: Handler> Connection<H> {
             let is_http1 = version < Version::HTTP_2;
             if is_http1 {
                 poll_fn(|cx| shared.poll_written(cx)).await;
+            } else {
+                headers::remove(response.headers_mut(), H::withholds);
             }
             let status = response.status();
             shared.counters.count(status);
@@ -220,7 +222,8 @@ impl<H: Handler> Connection<H> {
                 state.scanner.resume();
             }
             let spelling = std::mem::take(&mut state.spelling);
-            state.next_head = is_http1.then(|| Head::of_response(response.headers_mut(), spelling));
+            state.next_head =
+                is_http1.then(|| Head::of_response(response.headers_mut(), H::withholds, spelling));
             drop(state);
             Ok(response.map(|body| ResponseBody::new(body, busy, version)))
         }

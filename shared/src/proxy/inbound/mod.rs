@@ -16,7 +16,7 @@ mod traffic;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{Request, Response};
+use http::{HeaderName, Request, Response};
 use hyper::body::Incoming;
 pub use listener::Listener;
 pub use proxy_protocol::ProxyProtocol;
@@ -32,6 +32,12 @@ use super::Body;
 pub trait Handler: Send + Sync + 'static {
     /// The program's name in `Proxy-Status`.
     const NAME: &str;
+
+    /// Whether a field is left out of every final response. That costs less than taking it
+    /// out of the response's map.
+    fn withholds(_: &HeaderName) -> bool {
+        false
+    }
 
     /// Answers one request. The future is dropped if the client leaves. The request is boxed because
     /// each future that it passes through would otherwise copy it, and grow by its size.

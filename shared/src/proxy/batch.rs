@@ -7,7 +7,7 @@
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
@@ -22,6 +22,9 @@ use super::stream::{self, Stream};
 const BUSY: usize = 4;
 /// A larger body is not worth copying.
 const SMALL_BYTES: usize = 16 * 1024;
+/// The most that is read from one stream before the worker looks at its other sockets. A fast body
+/// keeps its two tasks waking each other, which would hold up every new request for a whole turn.
+const BYTES_IN_A_ROW: usize = 1024 * 1024;
 
 // A worker is one thread, and its tasks stay on it.
 thread_local! {
@@ -69,6 +72,8 @@ struct Shared {
     held: Vec<u8>,
     turn: Turn,
     task: Waker,
+    /// Bytes read since it last had to wait.
+    read_in_a_row: usize,
 }
 
 /// Who is to send the held bytes.
@@ -82,7 +87,13 @@ enum Turn {
 impl BatchedStream {
     pub(super) fn new(stream: Stream) -> Self {
         let task = Waker::noop().clone();
-        Self(Arc::new(Mutex::new(Shared { stream, held: Vec::new(), turn: Turn::Task, task })))
+        Self(Arc::new(Mutex::new(Shared {
+            stream,
+            held: Vec::new(),
+            turn: Turn::Task,
+            task,
+            read_in_a_row: 0,
+        })))
     }
 
     /// Takes a message's head, which `complete` makes from the first of `data` and some `added` bytes.
@@ -196,7 +207,15 @@ impl AsyncRead for BatchedStream {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0.lock().stream).poll_read(cx, buffer)
+        let mut shared = self.0.lock();
+        let before = std::mem::take(&mut shared.read_in_a_row);
+        if before >= BYTES_IN_A_ROW {
+            ready!(pin!(tokio::task::yield_now()).poll(cx));
+        }
+        let room = buffer.remaining();
+        ready!(Pin::new(&mut shared.stream).poll_read(cx, buffer))?;
+        shared.read_in_a_row = before + room - buffer.remaining();
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -238,6 +257,7 @@ impl AsyncWrite for BatchedStream {
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
     use tokio::net::TcpListener;
 
@@ -292,6 +312,17 @@ mod tests {
         let mut received = Vec::new();
         tokio::join!(writing, far.read_to_end(&mut received)).1.unwrap();
         assert!(received == expected);
+    }
+
+    #[tokio::test]
+    async fn after_a_long_run_of_reads_the_next_one_yields_though_there_is_more() {
+        let (mut near, mut far) = pair().await;
+        far.write_all(b"abc").await.unwrap();
+        near.read_u8().await.unwrap();
+        near.0.lock().read_in_a_row = BYTES_IN_A_ROW - 1;
+        assert_eq!(near.read_u8().now_or_never().unwrap().unwrap(), b'b');
+        assert!(near.read_u8().now_or_never().is_none());
+        assert_eq!(near.read_u8().await.unwrap(), b'c');
     }
 
     #[tokio::test]

@@ -27,9 +27,9 @@ const DRAIN_GRACE: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 /// Failing accepts are logged at most this often.
 const WARNING_PERIOD: Duration = Duration::from_secs(10);
-/// The most tasks that a worker runs before it looks at its sockets and timers again. What it finds
-/// would wait behind those tasks anyway, and tokio's 61 would mix requests that are at different steps.
-const TASKS_A_TURN: u32 = 1024;
+/// The most tasks that a worker runs before it looks at its sockets and timers again. tokio's 61 would
+/// mix requests that are at different steps.
+const TASKS_A_TURN: u32 = 256;
 
 struct Worker<H> {
     runtime: Handle,

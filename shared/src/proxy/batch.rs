@@ -3,6 +3,8 @@
 //! Each is still a system call. But a run of them keeps the kernel's code in the processor's caches,
 //! and their readers awake, which saves about 5% of a request's cost. No timer is involved: a message
 //! waits only for work that was ready before it, and on a quiet worker it does not wait.
+//!
+//! Every HTTP connection is read through here too, so this also keeps one from taking the worker over.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;

@@ -39,6 +39,11 @@ impl AttemptHandle {
         self.record.patience.map(Patience)
     }
 
+    /// Whether the router will look at what a good answer tells.
+    pub(crate) fn is_sample(&self) -> bool {
+        self.record.is_sample
+    }
+
     pub(crate) fn is_live(&self) -> bool {
         self.with_router(|router| router.is_live(self.key()))
     }

@@ -23,6 +23,7 @@ mod model;
 mod monitor;
 mod outcome;
 mod predictive;
+mod rate_limit;
 mod replica;
 mod reported;
 mod router;

@@ -87,6 +87,13 @@ impl Replica {
         }
     }
 
+    /// Takes no more from a good answer than that the replica lives.
+    pub(super) fn on_unmeasured_head(&mut self, now: Instant) {
+        self.health.on_success(now);
+        self.liveness.on_heard(now);
+        self.silence = None;
+    }
+
     /// Takes the price and the load from an answer, or from a request's handing back.
     pub(super) fn on_load(
         &mut self,

@@ -11,6 +11,7 @@ use serde::Serialize;
 use self::draw::Renewal;
 pub use self::draw::Request;
 use super::predictive::Common;
+use super::rate_limit::RateLimit;
 use super::replica::Replica;
 use super::sum_tree::SumTree;
 use super::{Answer, Budget, Estimator, Failure, Finding, Outcome, Pending, Probed, Rule, Timing};
@@ -46,6 +47,7 @@ struct Entry<T> {
     asked_at_move: Option<u32>,
     /// It is drawn only while no live replica has a lower one.
     rank: u32,
+    samples: RateLimit,
 }
 
 impl<T> Entry<T> {
@@ -74,6 +76,9 @@ pub struct Attempt {
     pub timing: Timing,
     /// The seconds of waiting past which the replica should hand it back, if it may at all.
     pub patience: Option<f64>,
+    /// Whether a good answer to it is learned from. That is settled before it is sent, so that
+    /// neither quick answers nor slow ones are favoured.
+    pub is_sample: bool,
 }
 
 /// One replica as the router sees it.
@@ -205,6 +210,10 @@ impl<T: Clone + Eq + Hash> Router<T> {
 
     /// Takes the head of a good response. The attempt is in flight until it is finished.
     pub fn on_head(&mut self, attempt: &Attempt, now: Instant, answer: &Answer) {
+        if !attempt.is_sample {
+            self.update(attempt.key, now, |state, _| state.on_unmeasured_head(now));
+            return;
+        }
         self.update(attempt.key, now, |state, common| {
             state.on_head(now, &attempt.pending, answer, common);
         });
@@ -221,6 +230,10 @@ impl<T: Clone + Eq + Hash> Router<T> {
 
     /// Ends an attempt.
     pub fn finish(&mut self, attempt: &Attempt, now: Instant, outcome: Outcome) {
+        let outcome = match outcome {
+            Outcome::Completed(_) if !attempt.is_sample => Outcome::Completed(None),
+            outcome => outcome,
+        };
         self.update(attempt.key, now, |state, common| {
             state.on_end(now, &attempt.pending, outcome, common);
         });
@@ -365,8 +378,15 @@ impl<T: Clone + Eq + Hash> Router<T> {
 
     fn new_entry(&mut self, item: T) -> Entry<T> {
         self.next_id += 1;
-        let state = Replica::default();
-        Entry { item, id: self.next_id, state, price_mark: 0.0, asked_at_move: None, rank: 0 }
+        Entry {
+            item,
+            id: self.next_id,
+            state: Replica::default(),
+            price_mark: 0.0,
+            asked_at_move: None,
+            rank: 0,
+            samples: RateLimit::default(),
+        }
     }
 
     /// Takes the tolerance and the price from an answer.

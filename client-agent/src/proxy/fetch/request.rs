@@ -94,8 +94,12 @@ impl SiteRequest {
         let mut response = reply.response;
         let head_came = Instant::now();
         let waited = self.exchange.waited(attempt.started + reply.connecting, head_came);
-        let answer = read_answer(&attempt, &response, waited);
-        if let Some(reason) = attempt.patience().and(HandBackReason::read(&response)) {
+        let handed_back = attempt.patience().and_then(|_| HandBackReason::read(&response));
+        let answer = match attempt.is_sample() || handed_back.is_some() {
+            true => read_answer(&attempt, &response, waited),
+            false => Answer::default(),
+        };
+        if let Some(reason) = handed_back {
             attempt.on_hand_back(&answer, reason == HandBackReason::Stalled);
             return (Verdict::HandedBack, Err(no_room()));
         }

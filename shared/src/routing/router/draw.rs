@@ -1,8 +1,8 @@
 //! Draws a replica by the rule, at a cost that does not grow with the list.
 //!
-//! A short list is weighed anew for each request, with that request's class. In a long one the
-//! weights are for a typical request. Each is renewed whenever a request to its replica starts or
-//! ends; all also drift with time, and are renewed together after as many draws as pay for that.
+//! A short list is weighed anew for each request, with that request's class, up to a rate limit. In
+//! a long one the weights are for a typical request. Each is renewed whenever a request to its replica
+//! starts or ends; all also drift with time, and are renewed together after as many draws as pay for that.
 
 use std::cmp::Reverse;
 use std::f64::consts::GOLDEN_RATIO;
@@ -14,6 +14,7 @@ use rand::{Rng, RngExt};
 use super::{Attempt, Entry, Key, Router};
 use crate::routing::costs::Cost;
 use crate::routing::predictive::Estimate;
+use crate::routing::rate_limit::RateLimit;
 use crate::routing::replica::Basis;
 use crate::routing::{Class, Estimator, Failure, LONGEST, MayHandBack, Rule, Timing};
 
@@ -62,6 +63,9 @@ pub(super) struct Renewal {
     at: Option<Instant>,
     surveyed: Option<Instant>,
     draws_since: usize,
+    /// The cost that it was for.
+    cost: Cost,
+    limit: RateLimit,
     /// The least w·T and the T of that replica.
     best: (f64, f64),
     /// The geometric mean of T, over the cost that it was worked out for.
@@ -104,7 +108,7 @@ impl<T: Clone + Eq + Hash> Router<T> {
         request: &Request,
     ) -> Option<(Attempt, &T)> {
         let cost = self.common.cost_to_draw_by(request.class);
-        if self.is_stale(now) {
+        if self.is_stale(now) && !self.keeps_short_list(now, &cost) {
             self.renew(now, rng, cost);
         }
         self.renewal.draws_since += 1;
@@ -133,7 +137,7 @@ impl<T: Clone + Eq + Hash> Router<T> {
             };
             let share = scale * self.weights.leaves()[index];
             let point = rng.random::<f64>() * (floor + share);
-            if share > 0.0 && point < floor.max(share) {
+            if share > 0.0 && point < floor.max(share) && self.entries[index].state.is_live() {
                 let choice = match point < floor {
                     true => Choice::Floor,
                     false => Choice::Won(self.margin(index, rng)),
@@ -209,7 +213,13 @@ impl<T: Clone + Eq + Hash> Router<T> {
         // The site's own address is one of its replicas, whose backend may have stalled.
         let takes_offers = self.entries.iter().any(|entry| entry.state.takes_offers);
         let is_offered = request.can_move && takes_offers && self.entries.len() > 1;
-        Attempt { key, pending, timing, patience: is_offered.then_some(f64::INFINITY) }
+        Attempt {
+            key,
+            pending,
+            timing,
+            patience: is_offered.then_some(f64::INFINITY),
+            is_sample: true,
+        }
     }
 
     pub(super) fn basis(&self, cost: Cost) -> Basis<'_> {
@@ -302,10 +312,11 @@ impl<T: Clone + Eq + Hash> Router<T> {
         let entry = &mut self.entries[index];
         entry.asked_at_move = Some(self.price_moves);
         let key = Key { index, id: entry.id };
+        let is_sample = entry.samples.take(now) || self.common.costs.known(request.class).is_none();
         let pending =
             entry.state.on_send(now, request.class, estimate.forecast.alone, &mut self.common);
         self.reweigh(now, index);
-        (Attempt { key, pending, timing, patience }, &self.entries[index].item)
+        (Attempt { key, pending, timing, patience, is_sample }, &self.entries[index].item)
     }
 
     /// The estimate that a request was drawn by, where that is not its own.
@@ -362,6 +373,16 @@ impl<T: Clone + Eq + Hash> Router<T> {
             || !(0.5..2.0).contains(&(self.renewal.scale * self.weights.total()))
     }
 
+    /// Whether a short list's last weights will do for a request of this cost.
+    fn keeps_short_list(&mut self, now: Instant, cost: &Cost) -> bool {
+        let Renewal { at, cost: last, limit, .. } = &mut self.renewal;
+        self.entries.len() <= SHORT_LIST
+            && !limit.take(now)
+            && at.is_some()
+            && cost.is_long == last.is_long
+            && (0.5..2.0).contains(&(cost.mean / last.mean))
+    }
+
     fn renew(&mut self, now: Instant, rng: &mut impl Rng, cost: Cost) {
         let is_short = self.entries.len() <= SHORT_LIST;
         let cost = if is_short { cost } else { self.common.costs.at_work() };
@@ -410,6 +431,7 @@ impl<T: Clone + Eq + Hash> Router<T> {
         renewal.at = Some(now);
         renewal.draws_since = 0;
         renewal.best = best;
+        renewal.cost = cost;
         self.weights = weights;
     }
 

@@ -256,3 +256,43 @@ proptest! {
         }
     }
 }
+
+/// Makes a request of `class` 20 µs after the last, far past the rate limits.
+fn rush(client: &mut Client, class: Class, millis: [f64; 3]) -> (usize, bool) {
+    let request = Request { class, ..Request::default() };
+    let (attempt, &replica) = client.router.start(client.now, &mut client.rng, &request).unwrap();
+    client.now += Duration::from_micros(20);
+    client.router.finish_at_head(&attempt, client.now, &answer(millis[replica], 1.0).unwrap());
+    (replica, attempt.is_sample)
+}
+
+#[test]
+fn past_the_rate_limit_few_answers_are_learned_from_and_traffic_still_leaves_a_slow_replica() {
+    let mut client = Client::new(Rule::default(), 3);
+    let class = Class::of("GET", "/a");
+    let mut run = |count, millis| -> Vec<_> {
+        (0..count).map(|_| rush(&mut client, class, millis)).collect()
+    };
+    let second = run(50_000, [5.0; 3]);
+    let samples = second.iter().filter(|(_, is_sample)| *is_sample).count();
+    assert!((6000..=6610).contains(&samples), "{samples}");
+    run(2500, [100.0, 5.0, 5.0]);
+    let to_slow =
+        run(10_000, [100.0, 5.0, 5.0]).iter().filter(|(replica, _)| *replica == 0).count();
+    assert!(to_slow < 300, "{to_slow}");
+    assert!((0..20).all(|n| {
+        let new_kind = Class::of("GET", &format!("/{}/a", char::from(b'b' + n)));
+        rush(&mut client, new_kind, [5.0; 3]).1
+    }));
+}
+
+#[test]
+fn past_the_rate_limit_an_ejected_replica_is_left_at_once() {
+    let mut client = Client::new(Rule::default(), 3);
+    let class = Class::of("GET", "/a");
+    for _ in 0..1000 {
+        rush(&mut client, class, [5.0; 3]);
+    }
+    client.router.entries[0].state.health.eject(client.now, Failure::Unreachable);
+    assert!((0..100).all(|_| rush(&mut client, class, [5.0; 3]).0 != 0));
+}

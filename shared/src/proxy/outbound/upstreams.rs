@@ -16,11 +16,13 @@ use super::download::Checkout;
 use super::pool::ConnectionPool;
 use super::{Changes, Connector, Destination, Download, Parent};
 use crate::address::{Origin, Scope};
-use crate::proxy::{Error, Exchange, Fault, body, headers};
+use crate::proxy::{Error, Exchange, Fault, body, headers, verbatim};
 
 /// A server may close a kept connection just as it is reused. A request that cannot be repeated
 /// therefore takes only a connection that has been idle for less than any usual server timeout.
 const FRESH: Duration = Duration::from_millis(900);
+/// The most that `Uri` takes.
+const MAX_TARGET_BYTES: usize = u16::MAX as usize - 1;
 
 /// A server's answer.
 pub struct Reply {
@@ -179,10 +181,14 @@ impl Upstreams {
 
 /// The target in origin form, or in absolute form for a parent proxy.
 fn request_target(target: &str, absolute: Option<Origin>) -> Result<Cow<'_, str>, Error> {
-    let is_plain = |byte: &u8| byte.is_ascii_graphic() && *byte != b'#';
+    let is_plain =
+        |byte: u8| byte.is_ascii_graphic() && byte != b'#' && !verbatim::is_refused(byte);
     let parsed: Result<Uri, _> = match absolute {
         Some(origin) => format!("{origin}{target}").try_into(),
-        None if target.starts_with('/') && target.as_bytes().iter().all(is_plain) => {
+        None if target.starts_with('/')
+            && target.len() <= MAX_TARGET_BYTES
+            && target.bytes().all(is_plain) =>
+        {
             return Ok(target.into());
         }
         None if target.starts_with('?') => format!("/{target}").try_into(),
@@ -190,4 +196,20 @@ fn request_target(target: &str, absolute: Option<Origin>) -> Result<Cow<'_, str>
     };
     let invalid = |error| Error::caused(Fault::BadRequest, "the target is not valid", &error);
     Ok(parsed.map_err(invalid)?.to_string().into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_target_goes_out_just_as_the_uri_parser_would_have_it() {
+        let with_byte = |c| [format!("/a{c}b"), format!("/a?b{c}c")];
+        let long = (0..3).map(|more| "/".repeat(MAX_TARGET_BYTES - 1 + more));
+        for target in ('\0'..='\u{ff}').flat_map(with_byte).chain(long) {
+            let parsed = target.parse::<Uri>().ok().map(|uri| uri.to_string());
+            let sent = request_target(&target, None).ok().map(Cow::into_owned);
+            assert!(sent == parsed, "{target:.8} in {} bytes", target.len());
+        }
+    }
 }

@@ -99,7 +99,7 @@ pub struct Allocator;
 // class. A stack owns its blocks, and only its thread uses it. mimalloc takes a block back from any
 // thread. Every other layout goes straight to mimalloc.
 unsafe impl GlobalAlloc for Allocator {
-    // One copy of each stays in the caches better than one at every call.
+    // Inlining these makes a program 7% larger, and measured no faster.
     #[inline(never)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let Some(class) = Class::of(layout) else { return unsafe { MiMalloc.alloc(layout) } };

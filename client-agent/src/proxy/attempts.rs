@@ -1,18 +1,18 @@
 //! Runs one request's attempts as its [`Dispatch`] directs, until one wins.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::{Error, Fault, Upstreams};
+use fareway_shared::proxy::{Error, Fault, Timer, Upstreams};
 use fareway_shared::routing::{
     Budgets, Dispatch, Failure, Finding, Replicas, Target, Timing, Verdict,
 };
 use smallvec::SmallVec;
-use tokio::time::{sleep_until, timeout};
+use tokio::time::timeout;
 
 use super::probe;
 use crate::repository::Kind;
@@ -84,13 +84,15 @@ where
 {
     fn launch(&mut self, attempt: Attempt) -> AttemptHandle {
         let handle = attempt.handle();
-        self.running.push(Some(Box::pin((self.make)(attempt))));
+        // With its box made first, the large future need not be copied there.
+        let future = Box::write(Box::new_uninit(), (self.make)(attempt));
+        self.running.push(Some(Box::into_pin(future)));
         handle
     }
 
     /// The next attempt to end, or `None` if the deadline comes first.
     async fn next(&mut self, deadline: Option<Instant>) -> Option<(usize, Attempted<T>)> {
-        let mut timer = pin!(deadline.map(|deadline| sleep_until(deadline.into())));
+        let mut timer = Timer::until(deadline);
         poll_fn(|cx| {
             for (number, slot) in self.running.iter_mut().enumerate() {
                 if let Some(Poll::Ready(attempted)) = slot.as_mut().map(|f| f.as_mut().poll(cx)) {
@@ -98,7 +100,7 @@ where
                     return Poll::Ready(Some((number, attempted)));
                 }
             }
-            timer.as_mut().as_pin_mut().map_or(Poll::Pending, |timer| timer.poll(cx).map(|()| None))
+            Pin::new(&mut timer).poll(cx).map(|()| None)
         })
         .await
     }

@@ -19,7 +19,6 @@ mod probe;
 mod tunnel;
 mod worker;
 
-use std::fmt::Display;
 use std::sync::Arc;
 
 use fareway_shared::address::{Origin, Scope};
@@ -57,7 +56,9 @@ impl Handler for Proxy {
         request: Box<Request<Incoming>>,
         client: Client,
     ) -> Response<Body> {
-        if let Some((site, target)) = self.find_local(&request, &client) {
+        let origin = origin_of(request.uri());
+        if let Some((site, target)) = self.find_local(request.uri(), origin.as_ref().ok(), &client)
+        {
             let served = Box::pin(self.serve_locally(*request, client, site, target)).await;
             let mut response = served.unwrap_or_else(explain);
             local::confine(response.headers_mut());
@@ -72,7 +73,7 @@ impl Handler for Proxy {
             );
         }
         debug!(method = %request.method(), target = %request.uri(), "request");
-        let mut response = self.forward(request, client).await.unwrap_or_else(explain);
+        let mut response = self.forward(request, origin, client).await.unwrap_or_else(explain);
         connection_auth::announce_support(&mut response);
         response
     }
@@ -82,6 +83,7 @@ impl Proxy {
     async fn forward(
         &self,
         request: Box<Request<Incoming>>,
+        origin: Result<Origin, Error>,
         client: Client,
     ) -> Result<Response<Body>, Error> {
         let worker = &self.worker;
@@ -91,7 +93,7 @@ impl Proxy {
         if request.method() == Method::CONNECT {
             return Box::pin(self.open_tunnel(*request, reach)).await;
         }
-        let origin = origin_of(request.uri())?;
+        let origin = origin?;
         let mut exchange = Exchange::new(*request, client, is_replica_field);
         if let Some(response) = exchange.apply_max_forwards() {
             return Ok(response);
@@ -117,11 +119,16 @@ impl Proxy {
 
     /// The site that a request for the agent's own address names, and the target under its name. A
     /// program that has both the agent's URL and a proxy setting asks the agent for itself.
-    fn find_local<B>(&self, request: &Request<B>, client: &Client) -> Option<(Arc<Site>, String)> {
-        let uri = request.uri();
-        let is_own = |origin: Origin| origin.is_loopback() && !origin.is_tls();
-        let is_for_agent = uri.authority().is_none()
-            || uri.port_u16() == Some(client.local().port()) && origin_of(uri).is_ok_and(is_own);
+    fn find_local(
+        &self,
+        uri: &Uri,
+        origin: Option<&Origin>,
+        client: &Client,
+    ) -> Option<(Arc<Site>, String)> {
+        let is_own = |origin: &Origin| {
+            origin.port() == client.local().port() && origin.is_loopback() && !origin.is_tls()
+        };
+        let is_for_agent = uri.authority().is_none() || origin.is_some_and(is_own);
         let target = uri.path_and_query().filter(|_| is_for_agent)?;
         let (site, target) = local::find(&self.worker.directory.mirrors, target.as_str())?;
         Some((site, target.into()))
@@ -209,13 +216,15 @@ fn explain(error: Error) -> Response<Body> {
 }
 
 fn origin_of(target: &Uri) -> Result<Origin, Error> {
-    let invalid = |cause: &dyn Display| {
-        Error::new(Fault::BadRequest, format!("the target is not valid: {cause}"))
-    };
+    let invalid =
+        |cause| Error::new(Fault::BadRequest, format!("the target is not valid: {cause}"));
     match (target.scheme_str(), target.authority()) {
         (Some(scheme @ ("http" | "https")), Some(authority)) => {
-            Origin::parse(authority.as_str(), scheme == "https").map_err(|cause| invalid(&cause))
+            Origin::parse(authority.as_str(), scheme == "https").map_err(invalid)
         }
-        _ => Err(invalid(&"only http and https are proxied")),
+        _ => Err(Error::new(
+            Fault::BadRequest,
+            "the target is not valid: only http and https are proxied",
+        )),
     }
 }

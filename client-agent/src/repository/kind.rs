@@ -42,6 +42,10 @@ impl Kind {
         }
     }
 
+    pub(crate) fn is_index(self) -> bool {
+        matches!(self, Self::Root | Self::Member | Self::Listing)
+    }
+
     /// Whether mirrors are compared for the newest copy.
     pub(crate) fn is_dated(self) -> bool {
         matches!(self, Self::Root | Self::Listing)
@@ -77,13 +81,14 @@ fn extension(path: &str) -> &str {
 }
 
 pub(crate) fn is_binary(path: &str) -> bool {
-    BINARY.contains(&extension(path))
+    let extension = extension(path);
+    !extension.is_empty() && BINARY.contains(&extension)
 }
 
 /// Whether a web page can never be the right answer for `path`.
 pub(crate) fn is_file(path: &str) -> bool {
-    let extension = extension(path);
-    !extension.is_empty() && (BINARY.contains(&extension) || SIGNATURES.contains(&extension))
+    is_binary(path)
+        || SIGNATURES.contains(&extension(path))
         || TEXT_INDEXES.contains(&file_name(path))
         || path.ends_with("/info/refs")
         || is_named_by_content(path) && path.contains("/by-hash/")

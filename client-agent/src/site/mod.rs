@@ -8,6 +8,7 @@ mod sizes;
 mod start;
 mod usage;
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -86,10 +87,12 @@ pub(crate) struct Replica {
 
 impl Replica {
     /// Its own target for what the site `name` has at `asked`.
-    pub(crate) fn target(&self, name: &BaseUrl, asked: &str) -> String {
+    pub(crate) fn target<'a>(&self, name: &BaseUrl, asked: &'a str) -> Cow<'a, str> {
         let rest = name.strip(asked).unwrap_or(asked);
-        let rearranged = self.mirror.as_ref().and_then(|mirror| mirror.rearranged(rest));
-        self.url.join(rearranged.as_deref().unwrap_or(rest))
+        match self.mirror.as_ref().and_then(|mirror| mirror.rearranged(rest)) {
+            None if self.url.prefix().is_empty() && rest.starts_with('/') => rest.into(),
+            rearranged => self.url.join(rearranged.as_deref().unwrap_or(rest)).into(),
+        }
     }
 
     /// Makes a request's fields fit to be sent to it.

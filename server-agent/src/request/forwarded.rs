@@ -12,7 +12,6 @@ use ipnet::IpNet;
 const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const HOST_ASKED: HeaderName = HeaderName::from_static("x-forwarded-host");
 const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-const HOST_OPENING: &[u8] = b";host=\"";
 
 /// The networks of `--trust-forwarded`, which a reload may replace.
 pub(crate) type TrustedProxies = ArcSwap<Vec<IpNet>>;
@@ -61,17 +60,17 @@ pub(crate) fn add(headers: &mut HeaderMap, client: &Client) {
         .get(HOST)
         .filter(|host| !host.as_bytes().iter().any(|byte| matches!(byte, b'"' | b'\\')))
         .cloned();
-    let [address, first_element] = client.forwarded_values(|| {
-        [fields::value(client.ip().to_string()), element(client, scheme, host.as_ref())]
+    let [address, first_host, first_element] = client.forwarded_values(|| {
+        let first_host = host.as_ref().map_or(&[][..], HeaderValue::as_bytes);
+        // A copy, since the value itself would keep its request's whole buffer.
+        let first_host =
+            HeaderValue::from_bytes(first_host).unwrap_or(HeaderValue::from_static(""));
+        let element = element(client, scheme, Some(&first_host));
+        [fields::value(client.ip().to_string()), first_host, element]
     });
     // A connection's requests nearly always name one host.
-    let is_for = |host: &HeaderValue| {
-        let rest = first_element.as_bytes().strip_suffix(b"\"");
-        rest.and_then(|rest| rest.strip_suffix(host.as_bytes()))
-            .is_some_and(|rest| rest.ends_with(HOST_OPENING))
-    };
     let element = match &host {
-        Some(host) if is_for(host) => first_element.clone(),
+        Some(host) if host == first_host => first_element.clone(),
         host => element(client, scheme, host.as_ref()),
     };
     headers::extend_list(headers, FORWARDED, element);
@@ -89,7 +88,7 @@ fn element(client: &Client, scheme: &str, host: Option<&HeaderValue>) -> HeaderV
         IpAddr::V6(address) => format!("for=\"[{address}]\";proto={scheme}"),
     };
     let with_host =
-        host.map(|host| [without_host.as_bytes(), HOST_OPENING, host.as_bytes(), b"\""].concat());
+        host.map(|host| [without_host.as_bytes(), b";host=\"", host.as_bytes(), b"\""].concat());
     with_host.and_then(|bytes| bytes.try_into().ok()).unwrap_or_else(|| fields::value(without_host))
 }
 

@@ -6,8 +6,7 @@
 //!
 //! Every HTTP connection is read through here too, so this also keeps one from taking the worker over.
 
-use std::cell::{Cell, RefCell};
-use std::future::poll_fn;
+use std::cell::RefCell;
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -19,9 +18,8 @@ use tokio::net::TcpStream;
 use tokio_util::either::Either;
 
 use super::stream::{self, Stream};
+use super::workload;
 
-/// With fewer requests than this in progress, a batch would hardly ever hold two messages.
-const BUSY: usize = 4;
 /// A larger body is not worth copying.
 const SMALL_BYTES: usize = 16 * 1024;
 /// The most that is read from one stream before the worker looks at its other sockets. A fast body
@@ -30,38 +28,7 @@ const BYTES_IN_A_ROW: usize = 1024 * 1024;
 
 // A worker is one thread, and its tasks stay on it.
 thread_local! {
-    static REQUESTS: Cell<usize> = const { Cell::new(0) };
     static BATCH: RefCell<Vec<Arc<Mutex<Shared>>>> = const { RefCell::new(Vec::new()) };
-}
-
-/// Counts a request as in progress on this worker.
-pub(super) struct InProgress(());
-
-impl InProgress {
-    pub(super) fn start() -> Self {
-        REQUESTS.set(REQUESTS.get() + 1);
-        Self(())
-    }
-}
-
-impl Drop for InProgress {
-    fn drop(&mut self) {
-        REQUESTS.set(REQUESTS.get().saturating_sub(1));
-    }
-}
-
-/// On a busy worker, lets the tasks that are ready run first. Requests then go through the step before
-/// this together, and through the step after it.
-pub(super) fn let_others_run() -> impl Future<Output = ()> {
-    let mut must_wait = REQUESTS.get() >= BUSY;
-    // tokio's own yield would also look at the sockets.
-    poll_fn(move |cx| {
-        if !std::mem::take(&mut must_wait) {
-            return Poll::Ready(());
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    })
 }
 
 /// A stream whose flush may leave a message to the batch. If the socket then does not take it all,
@@ -241,7 +208,7 @@ impl AsyncWrite for BatchedStream {
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut shared = self.0.lock();
         match shared.turn {
-            Turn::Undecided if REQUESTS.get() >= BUSY => join_batch(self.0.clone()),
+            Turn::Undecided if workload::is_busy() => join_batch(self.0.clone()),
             Turn::Batch => {}
             Turn::Undecided | Turn::Task => return shared.poll_flush(cx),
         }
@@ -259,11 +226,14 @@ impl AsyncWrite for BatchedStream {
 
 #[cfg(test)]
 mod tests {
+    use std::future::poll_fn;
+
     use futures_util::FutureExt;
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
     use tokio::net::TcpListener;
 
     use super::*;
+    use crate::proxy::workload::{BUSY, InProgress};
 
     async fn pair() -> (BatchedStream, TcpStream) {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();

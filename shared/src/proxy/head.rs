@@ -7,11 +7,12 @@
 use std::time::SystemTime;
 
 use http::header::{CONNECTION, CONTENT_LENGTH, DATE, TRAILER, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderName, HeaderValue, Response, StatusCode};
+use hyper::body::Body;
 use memchr::memchr;
 use smallvec::SmallVec;
 
-use super::spelling::Spelling;
+use super::spelling::{Spelling, write_in_title_case};
 use super::verbatim::Verbatim;
 
 /// Enough for the lines of most heads.
@@ -50,16 +51,21 @@ impl Head {
 
     /// Takes a response's fields but the `withheld`, and leaves only hyper's in the map.
     pub(super) fn of_response(
-        fields: &mut HeaderMap,
+        response: &mut Response<impl Body>,
         withheld: impl Fn(&HeaderName) -> bool,
         spelling: Spelling,
     ) -> Self {
         let mut head = Self::new(spelling);
+        // hyper writes such a body's length by itself, which is quicker than reading it from a field.
+        let is_sized = response.status() == StatusCode::OK
+            && response.body().size_hint().exact().is_some_and(|length| length > 0);
+        let fields = response.headers_mut();
         let mut framing = SmallVec::<[_; 2]>::new();
         let mut has_date = false;
         for (name, value) in &*fields {
             has_date |= name == DATE;
-            if !withheld(name) && !head.push(name, value) {
+            let is_hypers = !withheld(name) && !head.push(name, value);
+            if is_hypers && !(is_sized && name == CONTENT_LENGTH) {
                 framing.push((name.clone(), value.clone()));
             }
         }
@@ -81,11 +87,7 @@ impl Head {
             self.gap.get_or_insert(start);
             return false;
         }
-        let mut starts_word = true;
-        self.lines.extend(name.as_str().as_bytes().iter().map(|&byte| {
-            let is_capital = std::mem::replace(&mut starts_word, byte == b'-');
-            if is_capital { byte.to_ascii_uppercase() } else { byte }
-        }));
+        write_in_title_case(name, &mut self.lines);
         self.spelling.restore(&mut self.lines[start..]);
         self.lines.extend_from_slice(b": ");
         self.lines.extend_from_slice(value.as_bytes());
@@ -140,15 +142,20 @@ mod tests {
 
     /// The response that goes out for a `received` one, and the names that hyper is given.
     fn response(received: &str, written: &str) -> (String, Vec<String>) {
-        let (_, spelling) = FieldScanner::default().scan(received.as_bytes()).unwrap();
-        let mut fields = HeaderMap::new();
+        let (length, spelling) = FieldScanner::default().scan(received.as_bytes()).unwrap();
+        let mut response = Response::new(received[length..].to_owned());
         for (name, value) in received.lines().filter_map(|line| line.split_once(": ")) {
-            fields.append(HeaderName::try_from(name).unwrap(), value.parse().unwrap());
+            response
+                .headers_mut()
+                .append(HeaderName::try_from(name).unwrap(), value.parse().unwrap());
         }
         let mut out = Vec::new();
-        Head::of_response(&mut fields, |_| false, spelling)
+        Head::of_response(&mut response, |_| false, spelling)
             .complete_response(written.as_bytes(), &mut out);
-        (String::from_utf8(out).unwrap(), fields.keys().map(ToString::to_string).collect())
+        (
+            String::from_utf8(out).unwrap(),
+            response.headers().keys().map(ToString::to_string).collect(),
+        )
     }
 
     #[test]
@@ -158,6 +165,14 @@ mod tests {
         let written = "HTTP/1.0 200 OK\r\nContent-Length: 5\r\nConnection: close\r\n\r\n";
         let expected = received.replace("1.1", "1.0").replace("X-Ab", "Connection: close\r\nX-Ab");
         assert_eq!(response(received, written), (expected, vec!["content-length".into()]));
+    }
+
+    #[test]
+    fn a_bodys_own_length_keeps_its_place_and_spelling_and_no_value_changes_case() {
+        let received =
+            "HTTP/1.1 200 OK\r\ncontent-length: 2\r\netag: Etag:x-y\r\nDate: d\r\n\r\nhi";
+        let written = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nhi";
+        assert_eq!(response(received, written), (received.into(), vec![]));
     }
 
     #[test]

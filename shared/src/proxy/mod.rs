@@ -26,12 +26,14 @@ mod spelling;
 #[cfg(target_os = "linux")]
 mod splice;
 mod stream;
+mod timer;
 pub mod tls;
 pub mod tunnel;
 mod upload;
 mod verbatim;
 mod via;
 mod watchdog;
+mod workload;
 
 pub use body::{Body, RequestBody};
 pub use body_clock::{BodyClock, LARGE_BYTES};
@@ -42,6 +44,7 @@ pub use outbound::{Changes, Connector, Destination, Download, Parent, Reply, Tim
 pub use relocate::Relocation;
 pub use stream::End;
 use stream::Stream;
+pub use timer::Timer;
 pub use upload::REPLAY_BYTES;
 pub use via::Via;
 

@@ -4,6 +4,7 @@
 //! Instead, every name is written in `Title-Case`. The few that came otherwise, such as `ETag`, are
 //! noted as a head is read from one socket, and put right as it is written to the other.
 
+use http::{HeaderName, header};
 use memchr::memchr;
 
 use super::MAX_HEAD_BYTES;
@@ -119,6 +120,32 @@ impl FieldScanner {
         self.spelling.note(&bytes[..length], end.is_some());
         (if end.is_some() { Place::RestOfLine } else { Place::Name }, length)
     }
+}
+
+/// Appends `name` to `out`. The names that most heads have are copied whole.
+pub(super) fn write_in_title_case(name: &HeaderName, out: &mut Vec<u8>) {
+    let usual = match *name {
+        header::ACCEPT => "Accept",
+        header::ACCEPT_ENCODING => "Accept-Encoding",
+        header::ACCEPT_RANGES => "Accept-Ranges",
+        header::CACHE_CONTROL => "Cache-Control",
+        header::CONTENT_TYPE => "Content-Type",
+        header::DATE => "Date",
+        header::ETAG => "Etag",
+        header::HOST => "Host",
+        header::LAST_MODIFIED => "Last-Modified",
+        header::SERVER => "Server",
+        header::USER_AGENT => "User-Agent",
+        header::VIA => "Via",
+        _ => {
+            let mut starts_word = true;
+            return out.extend(name.as_str().bytes().map(|byte| {
+                let is_capital = std::mem::replace(&mut starts_word, byte == b'-');
+                if is_capital { byte.to_ascii_uppercase() } else { byte }
+            }));
+        }
+    };
+    out.extend_from_slice(usual.as_bytes());
 }
 
 /// Whether `line` starts with capitalised words, joined by hyphens, and a colon.

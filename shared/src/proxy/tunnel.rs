@@ -5,6 +5,7 @@ use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -52,7 +53,7 @@ async fn run(
     idle: Duration,
     on_bytes_down: impl Fn(usize),
 ) {
-    let watchdog = Watchdog::default();
+    let watchdog = Arc::new(Watchdog::default());
     let both = poll_fn(|cx| {
         let up = up.poll(&mut client, &mut server, &watchdog, cx)?;
         let polled = down.poll(&mut server, &mut client, &watchdog, cx);
@@ -60,11 +61,8 @@ async fn run(
         ready!(polled)?;
         up.map(io::Result::Ok)
     });
-    tokio::select! {
-        biased;
-        _ = both => {}
-        () = watchdog.expired(idle, || idle) => {}
-    }
+    let watched = watchdog.clone();
+    watchdog.guard(both, async move { watched.expired(idle, || idle).await }).await;
 }
 
 #[derive(Default)]

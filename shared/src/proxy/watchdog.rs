@@ -4,21 +4,25 @@
 //! traffic raises a flag and one slow timer for each connection looks at it.
 
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::Poll;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use tokio::task::coop::unconstrained;
+use tokio_util::task::AbortOnDropHandle;
 
 /// Expires unless it is fed.
 #[derive(Debug, Default)]
-pub(super) struct Watchdog(AtomicBool);
+pub(super) struct Watchdog {
+    is_fed: AtomicBool,
+    has_expired: AtomicBool,
+}
 
 impl Watchdog {
     pub(super) fn feed(&self) {
-        self.0.store(true, Relaxed);
+        self.is_fed.store(true, Relaxed);
     }
 
     /// Completes once it has not been fed for `limit()`, which is never under `shortest`.
@@ -27,45 +31,72 @@ impl Watchdog {
         let period = shortest / 4;
         let mut quiet = Duration::ZERO;
         while quiet < limit() {
-            sleep_in_one_task(period).await;
-            quiet = if self.0.swap(false, Relaxed) { Duration::ZERO } else { quiet + period };
+            tokio::time::sleep(period).await;
+            quiet = if self.is_fed.swap(false, Relaxed) { Duration::ZERO } else { quiet + period };
         }
+        self.has_expired.store(true, Relaxed);
     }
-}
 
-/// Its task is polled for every read and write, and need leave its waker with the timer only once.
-async fn sleep_in_one_task(period: Duration) {
-    let mut timer = pin!(tokio::time::sleep(period));
-    let mut is_set = false;
-    poll_fn(|cx| match std::mem::replace(&mut is_set, true) && !timer.is_elapsed() {
-        true => Poll::Pending,
-        false => unconstrained(timer.as_mut()).poll_unpin(cx),
-    })
-    .await;
+    /// Runs `work`, which must stay in one task. `None` if `expiry`, which awaits
+    /// [`expired`](Self::expired), ends first.
+    ///
+    /// `work` is polled for every read and write, so the timer is kept apart, in a task of its own.
+    pub(super) fn guard<F: Future + Unpin>(
+        &self,
+        mut work: F,
+        expiry: impl Future<Output = ()> + Send + 'static,
+    ) -> impl Future<Output = Option<F::Output>> {
+        let mut expiry = AbortOnDropHandle::new(tokio::spawn(expiry));
+        let mut has_waker = false;
+        poll_fn(move |cx| {
+            if let Poll::Ready(outcome) = Pin::new(&mut work).poll(cx) {
+                return Poll::Ready(Some(outcome));
+            }
+            if std::mem::replace(&mut has_waker, true) && !self.has_expired.load(Relaxed) {
+                return Poll::Pending;
+            }
+            let _ = ready!(unconstrained(&mut expiry).poll_unpin(cx));
+            Poll::Ready(None)
+        })
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
     use tokio::time::{Instant, sleep};
 
     use super::*;
 
-    #[tokio::test(start_paused = true)]
-    async fn only_silence_counts() {
-        let watchdog = Watchdog::default();
-        let limit = Duration::from_secs(8);
-        let start = Instant::now();
-        let traffic = async {
+    /// Guards work that feeds the watchdog for 100 s, and is then silent for so many seconds.
+    async fn guard(silence: u64) -> (Option<()>, Arc<Watchdog>) {
+        let watchdog = Arc::new(Watchdog::default());
+        let traffic = Box::pin(async {
             for _ in 0..20 {
                 sleep(Duration::from_secs(5)).await;
                 watchdog.feed();
             }
-        };
-        let watch = async {
-            watchdog.expired(limit, || limit).await;
-            start.elapsed().as_secs()
-        };
-        let ((), stopped_at) = tokio::join!(traffic, watch);
+            sleep(Duration::from_secs(silence)).await;
+        });
+        let (watched, limit) = (watchdog.clone(), Duration::from_secs(8));
+        let expiry = async move { watched.expired(limit, || limit).await };
+        let outcome = watchdog.guard(traffic, expiry).await;
+        (outcome, watchdog)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_silence_counts() {
+        let start = Instant::now();
+        assert_eq!(guard(1000).await.0, None);
+        let stopped_at = start.elapsed().as_secs();
         assert!((108..=112).contains(&stopped_at), "{stopped_at}");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_timers_task_ends_with_the_work() {
+        let (outcome, watchdog) = guard(7).await;
+        tokio::task::yield_now().await;
+        assert_eq!((outcome, Arc::strong_count(&watchdog)), (Some(()), 1));
     }
 }

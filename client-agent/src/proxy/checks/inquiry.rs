@@ -109,7 +109,7 @@ impl Inquiry {
         exchange: Exchange,
         most: usize,
     ) -> Result<Sample, Error> {
-        let target = replica.target(&self.site.name, target);
+        let target = replica.target(&self.site.name, target).into_owned();
         let sample = self.send(replica, &replica.to, target, exchange, most).await?;
         if let Some(time) = super::rest_asked(sample.head.status, &sample.head.headers) {
             self.site.mirrors(|mirrors| mirrors.on_fault(&replica.url, Reason::Busy(time)));

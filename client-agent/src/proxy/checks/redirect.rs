@@ -19,7 +19,7 @@ const GOOD_LIFE: Duration = Duration::from_secs(30);
 
 pub(super) async fn fault(candidate: &Candidate<'_>, location: &HeaderValue) -> Option<Reason> {
     let replica = candidate.replica;
-    let own_target = replica.target(&candidate.site.name, candidate.target);
+    let own_target = replica.target(&candidate.site.name, candidate.target).into_owned();
     let resolve = |text| BaseUrl::resolve(replica.base.origin(), &own_target, text).ok();
     // Another scheme is for the client to judge.
     let (origin, target) = location.to_str().ok().and_then(resolve)?;

@@ -157,10 +157,15 @@ fn conclude(
         let has_failed_over = request.has_failed.load(Relaxed) || is_right && !doubted.is_empty();
         mirrors.tally().failovers += u64::from(has_failed_over);
         let url = &fetched.attempt.replica.url;
-        if headers::has(&fetched.head.headers, LAST_MODIFIED) {
-            mirrors.on_dated(url);
+        mirrors.on_right_answer(url, headers::has(&fetched.head.headers, LAST_MODIFIED));
+        if request.needs.kind.is_index() {
+            mirrors.on_index_served(
+                url,
+                request.needs.kind,
+                exchange.head.uri.path(),
+                exchange.target(),
+            );
         }
-        mirrors.on_served(url, request.needs.kind, exchange.head.uri.path(), exchange.target());
     });
     Ok(fetched)
 }
@@ -199,7 +204,7 @@ fn respond(
         site: site.name.clone(),
         entry: entry.clone(),
         origin: replica.base.origin().clone(),
-        target: replica.target(&site.name, request.exchange.target()),
+        target: replica.target(&site.name, request.exchange.target()).into(),
     });
     let is_whole = download.is_end_stream();
     let links = links.map(|links| (links, is_whole.then(|| ahead.clone())));

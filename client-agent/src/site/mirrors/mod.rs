@@ -141,12 +141,19 @@ impl Mirrors<'_> {
     }
 
     /// Takes note that `url` has given the answer that the client gets, with a status below 400.
-    pub(crate) fn on_served(&mut self, url: &BaseUrl, kind: Kind, path: &str, target: &str) {
+    pub(crate) fn on_right_answer(&mut self, url: &BaseUrl, has_last_modified: bool) {
         let now = self.now;
-        match self.known.standings.get_mut(url) {
-            Some(standing) => standing.on_right_answer(now),
-            None => self.standing(url).on_right_answer(now),
-        }
+        self.known.has_dates |= has_last_modified;
+        let standing = match self.known.standings.get_mut(url) {
+            Some(standing) => standing,
+            None => self.standing(url),
+        };
+        standing.sends_dates |= has_last_modified;
+        standing.on_right_answer(now);
+    }
+
+    /// Takes note that such an answer was an index.
+    pub(crate) fn on_index_served(&mut self, url: &BaseUrl, kind: Kind, path: &str, target: &str) {
         match kind {
             Kind::Root => self.known.indexes.on_root_served(self.now, path, target, url),
             Kind::Member => self.known.indexes.on_member_served(self.now, path, url),
@@ -156,14 +163,6 @@ impl Mirrors<'_> {
             for (stale, reason) in self.known.indexes.on_served(self.now, target, url) {
                 self.on_fault(&stale, reason);
             }
-        }
-    }
-
-    /// Takes note that `url` has served a file with `Last-Modified`.
-    pub(crate) fn on_dated(&mut self, url: &BaseUrl) {
-        self.known.has_dates = true;
-        if self.is_alone_undated(url) {
-            self.standing(url).sends_dates = true;
         }
     }
 

@@ -25,10 +25,10 @@ use super::listener::Opening;
 use super::response_body::ResponseBody;
 use super::socket::Socket;
 use super::state::{BusyGuard, Client, ConnectionState};
-use crate::proxy::batch::{self, BatchedStream};
+use crate::proxy::batch::BatchedStream;
 use crate::proxy::head::Head;
 use crate::proxy::stream::{self, Stream};
-use crate::proxy::{Error, Fault, MAX_BUFFER_BYTES, MAX_FIELDS, MAX_HEAD_BYTES, headers};
+use crate::proxy::{Error, Fault, MAX_BUFFER_BYTES, MAX_FIELDS, MAX_HEAD_BYTES, headers, workload};
 
 /// How long a TLS handshake or a request's head may take in all.
 const HEAD_TIME: Duration = Duration::from_secs(30);
@@ -129,11 +129,7 @@ impl<H: Handler> Connection<H> {
                 }
             }
         });
-        let timed_out = tokio::select! {
-            biased;
-            () = serving => false,
-            () = self.silence() => true,
-        };
+        let timed_out = self.shared.watchdog.guard(serving, self.silence()).await.is_none();
         let is_cut = self.shared.state.lock().is_cut(timed_out);
         // No socket is left when it has become a tunnel.
         let Some(Socket { mut stream, .. }) = form.take_socket(stop) else { return };
@@ -162,17 +158,21 @@ impl<H: Handler> Connection<H> {
         let _ = connection.await;
     }
 
-    fn silence(&self) -> impl Future<Output = ()> {
-        self.shared.watchdog.expired(self.idle.min(HEAD_TIME), || {
-            let state = self.shared.state.lock();
-            match (state.busy, state.scanner.is_in_head()) {
-                // The upstream side times a request that awaits its answer, and can explain why.
-                (1.., _) if state.unanswered => Duration::MAX,
-                (1.., _) => self.idle,
-                (0, true) => self.idle.min(HEAD_TIME),
-                (0, false) => self.idle.min(KEEP_ALIVE),
-            }
-        })
+    fn silence(&self) -> impl Future<Output = ()> + use<H> {
+        let (shared, idle) = (self.shared.clone(), self.idle);
+        async move {
+            let limit = || {
+                let state = shared.state.lock();
+                match (state.busy, state.scanner.is_in_head()) {
+                    // The upstream side times a request that awaits its answer, and can explain why.
+                    (1.., _) if state.unanswered => Duration::MAX,
+                    (1.., _) => idle,
+                    (0, true) => idle.min(HEAD_TIME),
+                    (0, false) => idle.min(KEEP_ALIVE),
+                }
+            };
+            shared.watchdog.expired(idle.min(HEAD_TIME), limit).await;
+        }
     }
 
     /// The part before the future runs at once, ahead of any further read from the socket. Inlining
@@ -190,7 +190,7 @@ impl<H: Handler> Connection<H> {
         let busy = BusyGuard::new(&self.shared);
         async move {
             let shared = &busy.shared;
-            batch::let_others_run().await;
+            workload::let_others_run().await;
             let mut response = match admitted {
                 Ok(request) => handler.handle(request, Client(shared.clone())).await,
                 Err(error) => error.into_response(H::NAME),
@@ -223,7 +223,7 @@ impl<H: Handler> Connection<H> {
             }
             let spelling = std::mem::take(&mut state.spelling);
             state.next_head =
-                is_http1.then(|| Head::of_response(response.headers_mut(), H::withholds, spelling));
+                is_http1.then(|| Head::of_response(&mut response, H::withholds, spelling));
             drop(state);
             Ok(response.map(|body| ResponseBody::new(body, busy, version)))
         }

@@ -5,50 +5,19 @@
 //! where several go through the same code in a row. Left alone, a worker spends all its spare time on
 //! shorter turns. So after a short one it pauses, for a time that is small beside its requests' own.
 
-use std::cell::Cell;
 use std::time::{Duration, Instant};
+
+use crate::proxy::workload;
 
 /// How often the worker's load is judged.
 const PERIOD: Duration = Duration::from_millis(10);
 /// A worker that waits for more than this part of its time is not moderated.
 const MOST_IDLE: f64 = 1.0 / 3.0;
 /// The longest that a turn is made to last, and the most as a part of a request's mean time.
-const LONGEST_TURN: Duration = Duration::from_micros(250);
-const PART_OF_REQUEST: f64 = 1.0 / 6.0;
+const LONGEST_TURN: Duration = Duration::from_micros(375);
+const PART_OF_REQUEST: f64 = 0.25;
 /// A turn with fewer requests than this would save too little.
-const LEAST_REQUESTS: f64 = 2.0;
-
-// A worker is one thread, and its tasks stay on it.
-thread_local! {
-    static TALLY: Cell<Tally> = const { Cell::new(Tally { period: 0, in_progress: 0, ended: 0 }) };
-}
-
-/// The requests that began in the present period and are in progress, and all that ended in it.
-/// Older ones, such as long polls, say nothing of how long the others take.
-#[derive(Clone, Copy)]
-struct Tally {
-    period: u64,
-    in_progress: usize,
-    ended: usize,
-}
-
-/// Counts a request, from the period in which it began.
-pub(super) struct Tallied(u64);
-
-impl Tallied {
-    pub(super) fn start() -> Self {
-        TALLY.with(|cell| cell.update(|t| Tally { in_progress: t.in_progress + 1, ..t }));
-        Self(TALLY.get().period)
-    }
-}
-
-impl Drop for Tallied {
-    fn drop(&mut self) {
-        let Tally { period, in_progress, ended } = TALLY.get();
-        let in_progress = in_progress.saturating_sub(usize::from(period == self.0));
-        TALLY.set(Tally { period, in_progress, ended: ended + 1 });
-    }
-}
+const LEAST_REQUESTS: f64 = 3.0;
 
 pub(super) struct Moderator {
     least_turn: Duration,
@@ -94,13 +63,13 @@ impl Moderator {
 
     /// Returns how long to pause before the next.
     pub(super) fn end_turn(&mut self, now: Instant) -> Duration {
-        let tally = TALLY.get();
-        self.period.in_progress += tally.in_progress;
+        let recent = workload::recent();
+        self.period.in_progress += recent.in_progress;
         self.period.turns += 1;
         if now - self.period.start >= PERIOD {
-            self.least_turn = self.period.least_turn(now, tally.ended);
+            self.least_turn = self.period.least_turn(now, recent.ended);
             self.period = Period::new(now);
-            TALLY.set(Tally { period: tally.period + 1, in_progress: 0, ended: 0 });
+            workload::begin_period();
         }
         self.least_turn.saturating_sub(now - std::mem::replace(&mut self.since, now))
     }
@@ -111,17 +80,18 @@ mod tests {
     use std::collections::VecDeque;
 
     use super::*;
+    use crate::proxy::workload::InProgress;
 
     /// The pause in µs after each of 1,000 turns, which work and then wait for so many µs. In each,
     /// the oldest `answers` of the requests in progress end, and as many begin.
     fn pauses(work: u64, wait: u64, answers: usize, in_progress: usize) -> Vec<u128> {
-        TALLY.set(Tally { period: TALLY.get().period + 1, in_progress: 0, ended: 0 });
-        let mut requests: VecDeque<_> = (0..in_progress).map(|_| Tallied::start()).collect();
+        workload::begin_period();
+        let mut requests: VecDeque<_> = (0..in_progress).map(|_| InProgress::start()).collect();
         let mut now = Instant::now();
         let mut moderator = Moderator::new(now);
         let turn = |_| {
             requests.drain(..answers);
-            requests.extend((0..answers).map(|_| Tallied::start()));
+            requests.extend((0..answers).map(|_| InProgress::start()));
             now += Duration::from_micros(work);
             let pause = moderator.end_turn(now);
             now += Duration::from_micros(wait);
@@ -132,16 +102,16 @@ mod tests {
     }
 
     #[test]
-    fn a_short_turn_is_made_up_to_the_longest_or_to_a_sixth_of_a_requests_time() {
-        assert_eq!(pauses(40, 10, 1, 1000).last(), Some(&210));
+    fn a_short_turn_is_made_up_to_the_longest_or_to_a_quarter_of_a_requests_time() {
+        assert_eq!(pauses(40, 10, 1, 1000).last(), Some(&335));
         // 18 in progress at 20,000 a second take 900 µs each. Those of the period before are not
         // counted, which makes that 4% less.
-        assert_eq!(pauses(40, 10, 1, 18).last(), Some(&104));
+        assert_eq!(pauses(40, 10, 1, 18).last(), Some(&175));
     }
 
     #[test]
     fn a_worker_never_pauses_with_time_to_spare_or_with_little_to_gain() {
-        let _long_polls: Vec<_> = (0..1000).map(|_| Tallied::start()).collect();
+        let _long_polls: Vec<_> = (0..1000).map(|_| InProgress::start()).collect();
         for (case, work, wait, answers, in_progress) in [
             ("half idle", 40, 40, 1, 1000),
             ("a few clients that each wait for their answer", 40, 0, 1, 11),

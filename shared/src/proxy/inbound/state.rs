@@ -9,13 +9,12 @@ use std::task::{Context, Poll, Waker};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
 
-use super::moderation::Tallied;
 use super::scanner::Scanner;
 use super::traffic::Counters;
-use crate::proxy::batch::InProgress;
 use crate::proxy::head::Head;
 use crate::proxy::spelling::Spelling;
 use crate::proxy::watchdog::Watchdog;
+use crate::proxy::workload::InProgress;
 use crate::proxy::{MAX_HEAD_BYTES, hop};
 
 /// A worker with more connections than this frees the buffers of those that are at rest.
@@ -34,7 +33,7 @@ pub(super) struct ConnectionState {
     pub(super) address: SocketAddr,
     local: SocketAddr,
     tls: bool,
-    forwarded_values: OnceLock<[HeaderValue; 2]>,
+    forwarded_values: OnceLock<[HeaderValue; 3]>,
     binding: OnceLock<Arc<Binding>>,
 }
 
@@ -144,14 +143,14 @@ impl Drop for ConnectionState {
 /// Counts a request as in progress until its response's body ends.
 pub(super) struct BusyGuard {
     pub(super) shared: Arc<ConnectionState>,
-    _counts: (InProgress, Tallied),
+    _in_progress: InProgress,
 }
 
 impl BusyGuard {
     pub(super) fn new(shared: &Arc<ConnectionState>) -> Self {
         shared.state.lock().busy += 1;
         shared.counters.busy.fetch_add(1, Relaxed);
-        Self { shared: shared.clone(), _counts: (InProgress::start(), Tallied::start()) }
+        Self { shared: shared.clone(), _in_progress: InProgress::start() }
     }
 }
 
@@ -198,7 +197,7 @@ impl Client {
     }
 
     /// Field values that are made for its first request, and kept for the others.
-    pub fn forwarded_values(&self, make: impl FnOnce() -> [HeaderValue; 2]) -> &[HeaderValue; 2] {
+    pub fn forwarded_values(&self, make: impl FnOnce() -> [HeaderValue; 3]) -> &[HeaderValue; 3] {
         self.0.forwarded_values.get_or_init(make)
     }
 

@@ -55,6 +55,15 @@ impl Shared {
     fn is_in(&self, phase: Phase) -> bool {
         self.phase.load(Relaxed) == phase as u8
     }
+
+    async fn silence(self: Arc<Self>, limits: Timeouts) {
+        let limit = || match () {
+            () if self.is_in(Phase::AwaitingHead) => limits.response,
+            () if self.is_in(Phase::Idle) => KEEP_ALIVE,
+            () => limits.idle,
+        };
+        self.watchdog.expired(limits.response.min(limits.idle).min(KEEP_ALIVE), limit).await;
+    }
 }
 
 /// Dropping this closes the connection, unless it was handed over.
@@ -87,16 +96,9 @@ impl Connection {
             .map_err(|error| Error::caused(Fault::Refused, "cannot start HTTP", &error))?;
         let watched = shared.clone();
         let task = tokio::spawn(async move {
-            let limit = || match () {
-                () if watched.is_in(Phase::AwaitingHead) => limits.response,
-                () if watched.is_in(Phase::Idle) => KEEP_ALIVE,
-                () => limits.idle,
-            };
-            let shortest = limits.response.min(limits.idle).min(KEEP_ALIVE);
-            tokio::select! {
-                biased;
-                _ = muting::mutable(driver.with_upgrades()) => {}
-                () = watched.watchdog.expired(shortest, limit) => watched.timed_out.store(true, Relaxed),
+            let work = muting::mutable(driver.with_upgrades());
+            if watched.watchdog.guard(work, watched.clone().silence(limits)).await.is_none() {
+                watched.timed_out.store(true, Relaxed);
             }
         });
         Ok(Self { sender, scope, shared, task: task.abort_handle() })
@@ -226,5 +228,29 @@ impl AsyncWrite for Socket {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncReadExt;
+    use tokio::net::{TcpListener, TcpStream};
+    use tokio_util::either::Either;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_connection_is_closed_rather_than_given_a_second_head_before_the_first_is_written() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let near = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let (mut far, _) = listener.accept().await.unwrap();
+        let starting = Connection::start(Either::Left(near), Scope::Loopback, Timeouts::default());
+        let mut connection = starting.await.unwrap();
+        for target in ["/first", "/second"] {
+            let head = Head::of_request("GET", target, None, Spelling::default());
+            connection.expect_request(head, Interims { go_ahead: None, client: None });
+        }
+        let _response = connection.sender.try_send_request(http::Request::default());
+        assert_eq!(far.read(&mut [0; 64]).await.unwrap(), 0);
     }
 }

@@ -1,7 +1,6 @@
 //! Spares a connection's task a needless run.
 //!
-//! Taking a frame of a body wakes the task that sent it, even if that was the last. Each such run
-//! costs about 2% of a small request.
+//! Taking a frame of a body wakes the task that sent it, even if that was the last.
 
 use std::cell::Cell;
 use std::future::poll_fn;

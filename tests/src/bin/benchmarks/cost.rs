@@ -18,9 +18,9 @@ fn through_proxy(path: &str) -> String {
 }
 
 /// For each load, the medians over the rounds of its CPU time and of its ratio to `base` in the round.
-async fn costs(loads: &[Load<'_>], base: impl Fn(&[f64]) -> f64) -> Vec<(f64, f64)> {
+async fn costs(loads: &[Load<'_>], rounds: u64, base: impl Fn(&[f64]) -> f64) -> Vec<(f64, f64)> {
     let mut all = Vec::new();
-    for _ in 0..rounds() {
+    for _ in 0..rounds {
         all.push(cpu_for_each(loads).await);
     }
     let medians = |n: usize| {
@@ -66,8 +66,9 @@ pub(crate) async fn run() {
     };
     let loads = |path| (0..contenders.len()).map(|index| load(index, path)).collect::<Vec<_>>();
     let best = |round: &[f64]| round[3].min(round[4]);
-    let small = costs(&loads("/page"), best).await;
-    let large = costs(&loads("/big"), best).await;
+    // One round's ratio scatters by about 0.05, as much as the differences that matter here.
+    let small = costs(&loads("/page"), 4 * rounds(), best).await;
+    let large = costs(&loads("/big"), rounds(), best).await;
     let added = in_turns(contenders.len(), async |index, _| {
         let Load { address, script, .. } = load(index, "/page");
         [latency(address, &script).await - latency(origins.addresses()[0], FIELDS).await]
@@ -131,7 +132,7 @@ pub(crate) async fn scaling() {
         address: proxy.address,
         script: script.clone(),
     });
-    let results = costs(&loads, |round| round[0]).await;
+    let results = costs(&loads, rounds(), |round| round[0]).await;
     table("The client agent's CPU for each request", "case | µs | ratio | resident MB");
     for ((name, proxy, _), (cpu, ratio)) in cases.iter().zip(&results) {
         println!("| {name} | {cpu:.1} | {ratio:.2} | {:.0} |", proxy.resident_megabytes());

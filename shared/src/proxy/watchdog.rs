@@ -6,12 +6,12 @@
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::{Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use tokio::task::JoinHandle;
 use tokio::task::coop::unconstrained;
-use tokio_util::task::AbortOnDropHandle;
 
 /// Expires unless it is fed.
 #[derive(Debug, Default)]
@@ -46,18 +46,33 @@ impl Watchdog {
         mut work: F,
         expiry: impl Future<Output = ()> + Send + 'static,
     ) -> impl Future<Output = Option<F::Output>> {
-        let mut expiry = AbortOnDropHandle::new(tokio::spawn(expiry));
+        let mut expiry = AbortOnDrop(tokio::spawn(expiry));
         let mut has_waker = false;
         poll_fn(move |cx| {
-            if let Poll::Ready(outcome) = Pin::new(&mut work).poll(cx) {
-                return Poll::Ready(Some(outcome));
+            // Looked at first, so that no new work begins only to be dropped.
+            let must_look =
+                !std::mem::replace(&mut has_waker, true) || self.has_expired.load(Relaxed);
+            if must_look && expiry.poll(cx).is_ready() {
+                return Poll::Ready(None);
             }
-            if std::mem::replace(&mut has_waker, true) && !self.has_expired.load(Relaxed) {
-                return Poll::Pending;
-            }
-            let _ = ready!(unconstrained(&mut expiry).poll_unpin(cx));
-            Poll::Ready(None)
+            Pin::new(&mut work).poll(cx).map(Some)
         })
+    }
+}
+
+/// tokio-util has the like, behind a feature that would lengthen the build.
+struct AbortOnDrop(JoinHandle<()>);
+
+impl AbortOnDrop {
+    /// Always leaves the waker, even if the task has used up its turn.
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        unconstrained(&mut self.0).poll_unpin(cx).map(drop)
+    }
+}
+
+impl Drop for AbortOnDrop {
+    fn drop(&mut self) {
+        self.0.abort();
     }
 }
 

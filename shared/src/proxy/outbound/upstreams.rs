@@ -167,7 +167,7 @@ impl Upstreams {
         let server = to.name();
         if let Some(from_upload) = error.source().and_then(|cause| cause.downcast_ref::<Error>()) {
             from_upload.clone()
-        } else if on.has_timed_out() {
+        } else if on.has_timed_out() && !unsent {
             let limit = self.connector.timeouts.response;
             Error::new(Fault::ResponseTimeout, format!("{server} was silent for {limit:?}"))
         } else if error.is_parse() {

@@ -13,8 +13,9 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::task::coop;
 use tokio_util::either::Either;
 
 use super::stream::{self, Stream};
@@ -43,6 +44,8 @@ struct Shared {
     task: Waker,
     /// Bytes read since it last had to wait.
     read_in_a_row: usize,
+    /// The waker that the last read left with the socket, if that had nothing.
+    reader: Option<Waker>,
 }
 
 /// Who is to send the held bytes.
@@ -62,6 +65,7 @@ impl BatchedStream {
             turn: Turn::Task,
             task,
             read_in_a_row: 0,
+            reader: None,
         })))
     }
 
@@ -102,6 +106,12 @@ impl BatchedStream {
 }
 
 impl Shared {
+    /// hyper tries to read each time that it is polled, and leaving a waker again takes a lock.
+    fn is_still_awaited_by(&self, task: &Waker) -> bool {
+        matches!((&self.reader, &self.stream), (Some(reader), Either::Left(socket))
+            if reader.will_wake(task) && socket.try_io(Interest::READABLE, || Ok(())).is_err())
+    }
+
     /// Writes all that is held and then some of `data`, in one call if it can.
     fn poll_write(
         &mut self,
@@ -147,7 +157,7 @@ fn join_batch(member: Arc<Mutex<Shared>>) {
     BATCH.with_borrow_mut(|batch| {
         if batch.is_empty() {
             // A new task goes to the back of the queue. The budget is for tasks that never yield.
-            tokio::spawn(tokio::task::coop::unconstrained(async { send_batch() }));
+            tokio::spawn(coop::unconstrained(async { send_batch() }));
         }
         batch.push(member);
     });
@@ -177,12 +187,20 @@ impl AsyncRead for BatchedStream {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let mut shared = self.0.lock();
+        if shared.is_still_awaited_by(cx.waker()) {
+            return Poll::Pending;
+        }
+        shared.reader = None;
         let before = std::mem::take(&mut shared.read_in_a_row);
         if before >= BYTES_IN_A_ROW {
             ready!(pin!(tokio::task::yield_now()).poll(cx));
         }
         let room = buffer.remaining();
-        ready!(Pin::new(&mut shared.stream).poll_read(cx, buffer))?;
+        if Pin::new(&mut shared.stream).poll_read(cx, buffer)?.is_pending() {
+            // A task that has used up its turn is sent away without the socket's being asked.
+            shared.reader = coop::has_budget_remaining().then(|| cx.waker().clone());
+            return Poll::Pending;
+        }
         shared.read_in_a_row = before + room - buffer.remaining();
         Poll::Ready(Ok(()))
     }
@@ -295,6 +313,24 @@ mod tests {
         assert_eq!(near.read_u8().now_or_never().unwrap().unwrap(), b'b');
         assert!(near.read_u8().now_or_never().is_none());
         assert_eq!(near.read_u8().await.unwrap(), b'c');
+    }
+
+    #[tokio::test]
+    async fn a_read_is_woken_after_one_by_another_task_or_at_the_end_of_a_turn() {
+        let (mut near, mut far) = pair().await;
+        assert!(near.read_u8().now_or_never().is_none());
+        let reading = tokio::spawn(async move {
+            while coop::has_budget_remaining() {
+                coop::consume_budget().await;
+            }
+            near.read_u8().await.unwrap()
+        });
+        for _ in 0..3 {
+            tokio::task::yield_now().await;
+        }
+        far.write_all(b"a").await.unwrap();
+        let read = tokio::time::timeout(std::time::Duration::from_secs(60), reading).await;
+        assert_eq!(read.unwrap().unwrap(), b'a');
     }
 
     #[tokio::test]

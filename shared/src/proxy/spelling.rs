@@ -138,11 +138,10 @@ pub(super) fn write_in_title_case(name: &HeaderName, out: &mut Vec<u8>) {
         header::USER_AGENT => "User-Agent",
         header::VIA => "Via",
         _ => {
-            let mut starts_word = true;
-            return out.extend(name.as_str().bytes().map(|byte| {
-                let is_capital = std::mem::replace(&mut starts_word, byte == b'-');
-                if is_capital { byte.to_ascii_uppercase() } else { byte }
-            }));
+            let start = out.len();
+            out.extend_from_slice(name.as_str().as_bytes());
+            let words = out[start..].split_mut(|byte| *byte == b'-');
+            return words.filter_map(<[u8]>::first_mut).for_each(u8::make_ascii_uppercase);
         }
     };
     out.extend_from_slice(usual.as_bytes());

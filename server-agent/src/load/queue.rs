@@ -114,7 +114,7 @@ impl Queue {
     ) -> Option<LoadHint> {
         let now = Instant::now();
         let spent = (now - arrived).saturating_sub(own.map_or(Duration::ZERO, |own| own.upload));
-        let learned = self.learned.lock();
+        let mut learned = self.learned.lock();
         let pending = own.and_then(|own| own.pending.as_ref());
         let hint = learned.model.hint(now, class, spent.as_secs_f64(), pending)?;
         let factor = learned.lightening();

@@ -4,7 +4,8 @@ use std::time::Instant;
 
 use super::costs::{Cost, Costs};
 use super::law::Discipline;
-use super::model::Model;
+use super::model::{Forecast, Model};
+use super::rate_limit::RateLimit;
 use super::{Class, Pending, seconds_since};
 use crate::fields::{LoadHint, Outlook, Profile};
 
@@ -19,11 +20,22 @@ pub struct BackendModel {
     model: Model,
     /// The mean number of requests at work of late, and as of when.
     usual: Option<(f64, Instant)>,
+    samples: RateLimit,
+    /// The forecast of the last hint, which serves again past the limit.
+    forecast: Option<Forecast>,
+    forecasts: RateLimit,
 }
 
 impl Default for BackendModel {
     fn default() -> Self {
-        Self { costs: Costs::default(), model: Model::local(), usual: None }
+        Self {
+            costs: Costs::default(),
+            model: Model::local(),
+            usual: None,
+            samples: RateLimit::default(),
+            forecast: None,
+            forecasts: RateLimit::default(),
+        }
     }
 }
 
@@ -33,13 +45,13 @@ impl BackendModel {
         self.usual = Some((self.usual(now), now));
         let pending = self.model.start(now, class, &mut self.costs);
         self.costs.long.judge(self.model.evidence_of_work());
-        pending
+        pending.sampled_if(self.samples.take(now) || self.costs.known(class).is_none())
     }
 
     /// Ends a request. `seconds` is what the backend took over it, body included, if that is known.
     pub fn end(&mut self, now: Instant, pending: &Pending, seconds: Option<f64>) {
         self.usual = Some((self.usual(now), now));
-        self.model.end(now, pending, seconds, &mut self.costs);
+        self.model.end(now, pending, seconds.filter(|_| pending.is_sample), &mut self.costs);
     }
 
     /// The mean seconds that a request takes alone; `None` before the first has ended.
@@ -98,7 +110,7 @@ impl BackendModel {
     /// The hint for the answer to a request of `class`, which has `spent` seconds here. If the
     /// request is still `pending`, it is left out. `None` before the first request has ended.
     pub fn hint(
-        &self,
+        &mut self,
         now: Instant,
         class: Class,
         spent: f64,
@@ -109,8 +121,10 @@ impl BackendModel {
         let costs = &self.costs;
         let law = model.cautious_law(&self.costs);
         let slowness = model.slowness.value();
-        let any = costs.overall(law.counts_long);
-        let forecast = model.forecast(now, &any, costs, slowness, pending);
+        self.forecast.take_if(|_| self.forecasts.take(now));
+        let forecast = *self.forecast.get_or_insert_with(|| {
+            model.forecast(now, &costs.overall(law.counts_long), costs, slowness, pending)
+        });
         let shares = law.discipline != Discipline::Queue;
         let outlook = Outlook {
             cost: costs

@@ -68,9 +68,10 @@ impl World<'_> {
         let trip = &self.trips[key];
         let server = trip.sent.server;
         let class = self.open[trip.open].request.class;
-        let monitor = &self.replicas[server].monitor;
+        let now = self.now();
+        let monitor = &mut self.replicas[server].monitor;
         let spent = self.time - trip.arrived;
-        let hint = monitor.hint(self.now(), class, spent, trip.pending.as_ref());
+        let hint = monitor.hint(now, class, spent, trip.pending.as_ref());
         self.carry(server, Event::Head { trip: key, hint });
     }
 }

@@ -41,7 +41,7 @@ impl AttemptHandle {
 
     /// Whether the router will look at what a good answer tells.
     pub(crate) fn is_sample(&self) -> bool {
-        self.record.is_sample()
+        self.record.is_sample
     }
 
     pub(crate) fn is_live(&self) -> bool {

@@ -26,15 +26,6 @@ pub struct Pending {
     others: [u32; 2],
     /// The request-seconds until then, likewise.
     area: [f64; 2],
-    /// Whether it is learned from. That is settled before it is sent, so that neither quick answers
-    /// nor slow ones are favoured.
-    pub(super) is_sample: bool,
-}
-
-impl Pending {
-    pub(super) fn sampled_if(self, is_sample: bool) -> Self {
-        Self { is_sample, ..self }
-    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -91,14 +82,7 @@ impl InFlight {
     pub(super) fn start(&mut self, now: Instant, class: Class, costs: &Costs) -> Pending {
         self.advance(now);
         let others = [self.count(false), self.count(true)];
-        let pending = Pending {
-            id: self.next_id,
-            class,
-            sent: now,
-            others,
-            area: self.area,
-            is_sample: true,
-        };
+        let pending = Pending { id: self.next_id, class, sent: now, others, area: self.area };
         self.next_id += 1;
         let cost = costs.of(class);
         let entry = Entry {

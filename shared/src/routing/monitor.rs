@@ -14,13 +14,13 @@ const USUAL_MEMORY: f64 = 10.0;
 /// So many requests at once are taken for a queue, unless the backend is known to serve more.
 const CROWD: u32 = 8;
 
-/// Learns from every client's requests.
+/// Learns from every client's requests, however many: with a rate limit on that, busy servers with
+/// mixed costs were a fifth slower in simulation.
 pub struct BackendModel {
     costs: Costs,
     model: Model,
     /// The mean number of requests at work of late, and as of when.
     usual: Option<(f64, Instant)>,
-    samples: RateLimit,
     /// The forecast of the last hint, which serves again past the limit.
     forecast: Option<Forecast>,
     forecasts: RateLimit,
@@ -32,7 +32,6 @@ impl Default for BackendModel {
             costs: Costs::default(),
             model: Model::local(),
             usual: None,
-            samples: RateLimit::default(),
             forecast: None,
             forecasts: RateLimit::default(),
         }
@@ -45,13 +44,13 @@ impl BackendModel {
         self.usual = Some((self.usual(now), now));
         let pending = self.model.start(now, class, &mut self.costs);
         self.costs.long.judge(self.model.evidence_of_work());
-        pending.sampled_if(self.samples.take(now) || self.costs.known(class).is_none())
+        pending
     }
 
     /// Ends a request. `seconds` is what the backend took over it, body included, if that is known.
     pub fn end(&mut self, now: Instant, pending: &Pending, seconds: Option<f64>) {
         self.usual = Some((self.usual(now), now));
-        self.model.end(now, pending, seconds.filter(|_| pending.is_sample), &mut self.costs);
+        self.model.end(now, pending, seconds, &mut self.costs);
     }
 
     /// The mean seconds that a request takes alone; `None` before the first has ended.

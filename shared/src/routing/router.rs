@@ -76,13 +76,9 @@ pub struct Attempt {
     pub timing: Timing,
     /// The seconds of waiting past which the replica should hand it back, if it may at all.
     pub patience: Option<f64>,
-}
-
-impl Attempt {
-    /// Whether a good answer to it is learned from.
-    pub fn is_sample(&self) -> bool {
-        self.pending.is_sample
-    }
+    /// Whether a good answer to it is learned from. That is settled before it is sent, so that
+    /// neither quick answers nor slow ones are favoured.
+    pub is_sample: bool,
 }
 
 /// One replica as the router sees it.
@@ -214,7 +210,7 @@ impl<T: Clone + Eq + Hash> Router<T> {
 
     /// Takes the head of a good response. The attempt is in flight until it is finished.
     pub fn on_head(&mut self, attempt: &Attempt, now: Instant, answer: &Answer) {
-        if !attempt.is_sample() {
+        if !attempt.is_sample {
             self.update(attempt.key, now, |state, _| state.on_unmeasured_head(now));
             return;
         }
@@ -235,7 +231,7 @@ impl<T: Clone + Eq + Hash> Router<T> {
     /// Ends an attempt.
     pub fn finish(&mut self, attempt: &Attempt, now: Instant, outcome: Outcome) {
         let outcome = match outcome {
-            Outcome::Completed(_) if !attempt.is_sample() => Outcome::Completed(None),
+            Outcome::Completed(_) if !attempt.is_sample => Outcome::Completed(None),
             outcome => outcome,
         };
         self.update(attempt.key, now, |state, common| {

@@ -147,26 +147,3 @@ fn the_wait_is_that_of_the_work_in_progress_and_not_of_its_count() {
     let reports = wait_behind("/report", 0.5);
     assert!(pages < 0.02 && reports > 0.15, "{pages} {reports}");
 }
-
-#[test]
-fn a_very_busy_backend_is_learned_from_a_part_of_its_requests_and_its_slowing_shows_soon() {
-    let (mut model, mut now) = (BackendModel::default(), Instant::now());
-    let class = Class::of("GET", "/a");
-    let mut run = |count, micros| {
-        let mut samples = 0;
-        for _ in 0..count {
-            let pending = model.start(now, class);
-            now += std::time::Duration::from_micros(micros);
-            model.end(now, &pending, Some(micros as f64 / 1e6));
-            samples += u32::from(pending.is_sample);
-        }
-        (samples, model.hint(now, class, 0.0, None).unwrap().service * 1e6)
-    };
-    let (samples, service) = run(20_000, 50);
-    assert!(
-        (2190..=2210).contains(&samples) && (45.0..55.0).contains(&service),
-        "{samples} {service}"
-    );
-    let (_, service) = run(1000, 200);
-    assert!((160.0..240.0).contains(&service), "{service}");
-}

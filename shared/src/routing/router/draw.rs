@@ -213,7 +213,13 @@ impl<T: Clone + Eq + Hash> Router<T> {
         // The site's own address is one of its replicas, whose backend may have stalled.
         let takes_offers = self.entries.iter().any(|entry| entry.state.takes_offers);
         let is_offered = request.can_move && takes_offers && self.entries.len() > 1;
-        Attempt { key, pending, timing, patience: is_offered.then_some(f64::INFINITY) }
+        Attempt {
+            key,
+            pending,
+            timing,
+            patience: is_offered.then_some(f64::INFINITY),
+            is_sample: true,
+        }
     }
 
     pub(super) fn basis(&self, cost: Cost) -> Basis<'_> {
@@ -307,12 +313,10 @@ impl<T: Clone + Eq + Hash> Router<T> {
         entry.asked_at_move = Some(self.price_moves);
         let key = Key { index, id: entry.id };
         let is_sample = entry.samples.take(now) || self.common.costs.known(request.class).is_none();
-        let pending = entry
-            .state
-            .on_send(now, request.class, estimate.forecast.alone, &mut self.common)
-            .sampled_if(is_sample);
+        let pending =
+            entry.state.on_send(now, request.class, estimate.forecast.alone, &mut self.common);
         self.reweigh(now, index);
-        (Attempt { key, pending, timing, patience }, &self.entries[index].item)
+        (Attempt { key, pending, timing, patience, is_sample }, &self.entries[index].item)
     }
 
     /// The estimate that a request was drawn by, where that is not its own.

@@ -263,7 +263,7 @@ fn rush(client: &mut Client, class: Class, millis: [f64; 3]) -> (usize, bool) {
     let (attempt, &replica) = client.router.start(client.now, &mut client.rng, &request).unwrap();
     client.now += Duration::from_micros(20);
     client.router.finish_at_head(&attempt, client.now, &answer(millis[replica], 1.0).unwrap());
-    (replica, attempt.is_sample())
+    (replica, attempt.is_sample)
 }
 
 #[test]

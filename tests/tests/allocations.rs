@@ -49,7 +49,7 @@ async fn count_all() -> ExitCode {
     let cases = [
         ("server", "a plain client", &backend, PLAIN, 20),
         ("server", "a client agent", &backend, ROUTED, 24),
-        ("client", "a site with mirrors", &mirrors, PROXIED, 24),
+        ("client", "a site with mirrors", &mirrors, PROXIED, 23),
     ];
     let mut outcome = ExitCode::SUCCESS;
     for (agent, case, arguments, request, most) in cases {

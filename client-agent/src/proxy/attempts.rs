@@ -1,13 +1,13 @@
 //! Runs one request's attempts as its [`Dispatch`] directs, until one wins.
 
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::{Error, Fault, Timer, Upstreams};
+use fareway_shared::proxy::{Error, Fault, Upstreams, sleep_until};
 use fareway_shared::routing::{
     Budgets, Dispatch, Failure, Finding, Replicas, Target, Timing, Verdict,
 };
@@ -92,7 +92,7 @@ where
 
     /// The next attempt to end, or `None` if the deadline comes first.
     async fn next(&mut self, deadline: Option<Instant>) -> Option<(usize, Attempted<T>)> {
-        let mut timer = Timer::until(deadline);
+        let mut timer = pin!(deadline.map(sleep_until));
         poll_fn(|cx| {
             for (number, slot) in self.running.iter_mut().enumerate() {
                 if let Some(Poll::Ready(attempted)) = slot.as_mut().map(|f| f.as_mut().poll(cx)) {
@@ -100,7 +100,7 @@ where
                     return Poll::Ready(Some((number, attempted)));
                 }
             }
-            Pin::new(&mut timer).poll(cx).map(|()| None)
+            timer.as_mut().as_pin_mut().map_or(Poll::Pending, |timer| timer.poll(cx).map(|()| None))
         })
         .await
     }

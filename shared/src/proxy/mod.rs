@@ -44,7 +44,7 @@ pub use outbound::{Changes, Connector, Destination, Download, Parent, Reply, Tim
 pub use relocate::Relocation;
 pub use stream::End;
 use stream::Stream;
-pub use timer::Timer;
+pub use timer::sleep_until;
 pub use upload::REPLAY_BYTES;
 pub use via::Via;
 

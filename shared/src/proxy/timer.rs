@@ -9,7 +9,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
-use tokio::time::{Sleep, sleep_until};
+use tokio::time::{self, Sleep};
 
 use super::workload;
 
@@ -19,18 +19,25 @@ thread_local! {
     static SPARES: RefCell<Vec<Pin<Box<Sleep>>>> = const { RefCell::new(Vec::new()) };
 }
 
+/// As tokio's, for a task that stays on this thread. A quiet worker is spared the box that reuse needs.
+pub async fn sleep_until(deadline: Instant) {
+    match workload::is_busy() {
+        true => Timer::until(Some(deadline)).await,
+        false => time::sleep_until(deadline.into()).await,
+    }
+}
+
 /// Completes at its deadline, if it has one.
-pub struct Timer(Option<Pin<Box<Sleep>>>);
+struct Timer(Option<Pin<Box<Sleep>>>);
 
 impl Timer {
-    /// It must stay on this thread.
-    pub fn until(deadline: Option<Instant>) -> Self {
+    fn until(deadline: Option<Instant>) -> Self {
         Self(deadline.map(|deadline| match SPARES.with_borrow_mut(Vec::pop) {
             Some(mut spare) => {
                 spare.as_mut().reset(deadline.into());
                 spare
             }
-            None => Box::pin(sleep_until(deadline.into())),
+            None => Box::pin(time::sleep_until(deadline.into())),
         }))
     }
 }

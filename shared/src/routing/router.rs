@@ -1,6 +1,8 @@
-//! One site's replicas, and what each attempt teaches of them. `draw` chooses among them.
+//! One site's replicas, and what each attempt teaches of them. `weights` weighs them, and `draw`
+//! chooses among them.
 
 mod draw;
+mod weights;
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -8,8 +10,8 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use self::draw::Renewal;
 pub use self::draw::Request;
+use self::weights::Renewal;
 use super::predictive::Common;
 use super::rate_limit::RateLimit;
 use super::replica::Replica;

@@ -1,8 +1,4 @@
-//! Draws a replica by the rule, at a cost that does not grow with the list.
-//!
-//! A short list is weighed anew for each request, with that request's class, up to a rate limit. In
-//! a long one the weights are for a typical request. Each is renewed whenever a request to its replica
-//! starts or ends; all also drift with time, and are renewed together after as many draws as pay for that.
+//! Draws a replica by the weights that `weights` keeps, and sets the attempt's times and patience.
 
 use std::cmp::Reverse;
 use std::f64::consts::GOLDEN_RATIO;
@@ -12,20 +8,11 @@ use std::time::{Duration, Instant};
 use rand::{Rng, RngExt};
 
 use super::{Attempt, Entry, Key, Router};
-use crate::routing::costs::Cost;
 use crate::routing::predictive::Estimate;
-use crate::routing::rate_limit::RateLimit;
-use crate::routing::replica::Basis;
-use crate::routing::{Class, Estimator, Failure, LONGEST, MayHandBack, Rule, Timing};
+use crate::routing::{Class, Estimator, Failure, LONGEST, MayHandBack, Timing};
 
-/// The longest list that is short, and how many replicas of a longer one each draw pays to renew.
-const SHORT_LIST: usize = 16;
-const RENEWALS_A_DRAW: usize = 8;
-const LONGEST_UNRENEWED: Duration = Duration::from_millis(100);
 /// After so many rejected proposals, most replicas are ejected, and the whole list is gone through.
 const MAX_PROPOSALS: usize = 32;
-/// T, in seconds, while no replica has answered.
-const FIRST_GUESS: f64 = 0.1;
 /// An attempt is late after this many times its expected time.
 const LATE: f64 = 3.0;
 /// The least that counts as late, in seconds; a busy machine's own pauses are about this long.
@@ -57,34 +44,6 @@ pub struct Request {
     pub is_hedged: bool,
 }
 
-/// The figures of the last renewal.
-#[derive(Default)]
-pub(super) struct Renewal {
-    at: Option<Instant>,
-    surveyed: Option<Instant>,
-    draws_since: usize,
-    /// The cost that it was for.
-    cost: Cost,
-    limit: RateLimit,
-    /// The least w·T and the T of that replica.
-    best: (f64, f64),
-    /// The geometric mean of T, over the cost that it was worked out for.
-    typical: Option<f64>,
-    /// The rank whose replicas are drawn.
-    rank: u32,
-    floor: f64,
-    scale: f64,
-    /// Replicas that should get a request out of turn.
-    due: Vec<usize>,
-}
-
-impl Renewal {
-    pub(super) fn expire(&mut self) {
-        self.at = None;
-        self.surveyed = None;
-    }
-}
-
 /// What replicas are compared by, in order: being live, rank, and a draw by weight.
 type Score = (bool, Reverse<u32>, f64);
 
@@ -108,10 +67,7 @@ impl<T: Clone + Eq + Hash> Router<T> {
         request: &Request,
     ) -> Option<(Attempt, &T)> {
         let cost = self.common.cost_to_draw_by(request.class);
-        if self.is_stale(now) && !self.keeps_short_list(now, &cost) {
-            self.renew(now, rng, cost);
-        }
-        self.renewal.draws_since += 1;
+        self.weigh_for_draw(now, rng, cost);
         self.exploration.earn();
         self.idle_exploration.earn();
         self.common.draws += 1;
@@ -119,7 +75,7 @@ impl<T: Clone + Eq + Hash> Router<T> {
             return Some(self.send(now, index, request, Choice::Exploring, MayHandBack::IfBusy));
         }
         // The weights of a long list are for a typical request, and long ones are few.
-        if self.entries.len() > SHORT_LIST && cost.is_long {
+        if !self.is_short() && cost.is_long {
             return self.start_among(now, rng, request, |_| Some(MayHandBack::IfBusy), true);
         }
         let floor = self.renewal.floor;
@@ -160,7 +116,7 @@ impl<T: Clone + Eq + Hash> Router<T> {
         or_ejected: bool,
     ) -> Option<(Attempt, &T)> {
         let cost = self.common.cost_to_draw_by(request.class);
-        if self.renewal.at.is_none_or(|at| now > at + LONGEST_UNRENEWED) {
+        if self.renewal.is_old(now) {
             self.renew(now, rng, cost);
             self.probe_the_due(now, request);
         }
@@ -220,30 +176,6 @@ impl<T: Clone + Eq + Hash> Router<T> {
             patience: is_offered.then_some(f64::INFINITY),
             is_sample: true,
         }
-    }
-
-    pub(super) fn basis(&self, cost: Cost) -> Basis<'_> {
-        let typical = self.renewal.typical.map_or(FIRST_GUESS, |per| per * f64::from(cost.mean));
-        Basis { estimator: self.rule.estimator, common: &self.common, cost, typical }
-    }
-
-    /// Renews one replica's weight, unless the next draw will renew them all.
-    pub(super) fn reweigh(&mut self, now: Instant, index: usize) {
-        if self.is_stale(now) {
-            return;
-        }
-        let Entry { state, rank, .. } = &self.entries[index];
-        if *rank != self.renewal.rank {
-            if *rank < self.renewal.rank && state.is_live() {
-                self.renewal.expire();
-            }
-            return;
-        }
-        let basis = self.basis(self.common.costs.at_work());
-        let estimate = state.estimate(now, &basis, state.measured(now, &basis));
-        let cost = state.price() * estimate.with_tolerance();
-        let weight = self.rule.weight((cost / self.renewal.best.0).ln(), 0.0);
-        self.weights.set(index, if state.is_live() { weight } else { 0.0 });
     }
 
     /// A point from 0 to 1 to draw by. Where shares are steered, a client's points are spread evenly
@@ -362,85 +294,6 @@ impl<T: Clone + Eq + Hash> Router<T> {
             }
         }
         None
-    }
-
-    /// Whether the next draw will renew all weights.
-    fn is_stale(&self, now: Instant) -> bool {
-        self.entries.len() <= SHORT_LIST
-            || self.renewal.at.is_none_or(|at| now > at + LONGEST_UNRENEWED)
-            || self.renewal.draws_since * RENEWALS_A_DRAW >= self.entries.len()
-            // The scale no longer fits, which would misstate the floor.
-            || !(0.5..2.0).contains(&(self.renewal.scale * self.weights.total()))
-    }
-
-    /// Whether a short list's last weights will do for a request of this cost.
-    fn keeps_short_list(&mut self, now: Instant, cost: &Cost) -> bool {
-        let Renewal { at, cost: last, limit, .. } = &mut self.renewal;
-        self.entries.len() <= SHORT_LIST
-            && !limit.take(now)
-            && at.is_some()
-            && cost.is_long == last.is_long
-            && (0.5..2.0).contains(&(cost.mean / last.mean))
-    }
-
-    fn renew(&mut self, now: Instant, rng: &mut impl Rng, cost: Cost) {
-        let is_short = self.entries.len() <= SHORT_LIST;
-        let cost = if is_short { cost } else { self.common.costs.at_work() };
-        // The means move slowly, once a client has made more than a few requests.
-        let is_new = self.common.draws < SHORT_LIST as u64;
-        if is_new || self.renewal.surveyed.is_none_or(|at| now > at + LONGEST_UNRENEWED) {
-            let live = self.entries.iter().filter(|entry| entry.state.is_live());
-            self.common.survey(live.map(|entry| &entry.state.predictive));
-            self.renewal.surveyed = Some(now);
-            self.renewal.typical = self.typical(now, cost);
-        }
-        let mut weights = std::mem::take(&mut self.weights);
-        let basis = self.basis(cost);
-        let mut best = (f64::INFINITY, FIRST_GUESS);
-        let mut live = 0;
-        let drawn_rank = self.drawn_rank();
-        weights.rebuild(self.entries.len(), |leaves| {
-            for (leaf, Entry { state, rank, .. }) in leaves.iter_mut().zip(&self.entries) {
-                let estimate = state.estimate(now, &basis, state.measured(now, &basis));
-                let is_drawn = state.is_live() && *rank == drawn_rank;
-                *leaf = if is_drawn {
-                    state.price() * estimate.with_tolerance()
-                } else {
-                    f64::INFINITY
-                };
-                live += usize::from(is_drawn);
-                best = if *leaf < best.0 { (*leaf, estimate.time) } else { best };
-            }
-            let weigh = |cost: f64| self.rule.weight((cost / best.0).ln(), 0.0);
-            leaves
-                .iter_mut()
-                .for_each(|leaf| *leaf = if leaf.is_finite() { weigh(*leaf) } else { 0.0 });
-        });
-        let renewal = &mut self.renewal;
-        renewal.due.clear();
-        renewal.due.extend((0..self.entries.len()).filter(|&index| {
-            let entry = &self.entries[index];
-            let is_unknown = entry.asked_at_move != Some(self.price_moves);
-            entry.rank <= drawn_rank && (is_unknown || entry.state.health.is_due_a_trial(now))
-        }));
-        // Without this, every client would try the same replicas first.
-        rand::seq::SliceRandom::shuffle(&mut renewal.due[..], rng);
-        renewal.rank = drawn_rank;
-        renewal.floor = self.rule.floor(live);
-        renewal.scale = if live > 0 { Rule::scale(weights.leaves(), renewal.floor) } else { 0.0 };
-        renewal.at = Some(now);
-        renewal.draws_since = 0;
-        renewal.best = best;
-        renewal.cost = cost;
-        self.weights = weights;
-    }
-
-    /// The geometric mean of T over `cost`, among the live replicas whose speed is known.
-    fn typical(&self, now: Instant, cost: Cost) -> Option<f64> {
-        let basis = self.basis(cost);
-        let live = self.entries.iter().filter(|entry| entry.state.is_live());
-        let logs = live.filter_map(|entry| Some(entry.state.measured(now, &basis)?.time.ln()));
-        Some(crate::routing::mean(logs)?.exp() / f64::from(cost.mean))
     }
 }
 

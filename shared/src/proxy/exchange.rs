@@ -135,6 +135,10 @@ impl Exchange {
         self.body.is_some()
     }
 
+    pub(super) fn is_chunked(&self) -> bool {
+        self.head.headers.contains_key(TRANSFER_ENCODING)
+    }
+
     /// Whether the request can be sent again whatever an attempt has read of it, at little cost.
     pub fn is_replayable(&self) -> bool {
         let is_small = |body: &Arc<Mutex<Recording>>| {

@@ -1,7 +1,7 @@
 //! Where messages begin and end, through both agents.
 
-use fareway_tests::ms;
-use fareway_tests::raw::{Wire, echo_heads, field, ok, status};
+use fareway_tests::raw::{Scripted, Wire, echo_heads, field, ok, status};
+use fareway_tests::{client_agent, ms, server_agent};
 
 use crate::fidelity::{Chain, always, request};
 
@@ -107,6 +107,33 @@ async fn an_old_client_gets_no_chunks_and_an_old_server_does_not_end_the_connect
     for _ in 0..2 {
         assert_eq!(field(&wire.head().await, "x-folded"), Some("a b"));
         assert_eq!(wire.chunks().await.unwrap().0, b"to the end");
+    }
+}
+
+#[tokio::test]
+async fn a_chunked_upload_arrives_whole_at_a_server_that_has_answered_in_http_1_0() {
+    let count_body = async |mut wire: Wire| {
+        while let head = wire.head().await
+            && !head.is_empty()
+        {
+            let is_chunked = field(&head, "transfer-encoding").is_some();
+            let length = if is_chunked { wire.chunks().await.unwrap().0.len() } else { 0 };
+            let fields = "Connection: keep-alive\r\nContent-Length: 0";
+            wire.send(format!("HTTP/1.0 200 OK\r\n{fields}\r\nReceived: {length}\r\n\r\n")).await;
+        }
+    };
+    let server = Scripted::start(count_body).await;
+    let proxy = client_agent(&format!("--site site.test={}", server.url())).await;
+    let agent = server_agent(&format!("--backend {}", server.url())).await;
+    // More than a server agent gathers and sends with a length.
+    let body = "x".repeat(3_000_000);
+    for address in [proxy.address, agent.address] {
+        let mut wire = Wire::connect(address).await;
+        wire.send(request("GET", "/", "")).await;
+        assert_eq!(field(&wire.head().await, "received"), Some("0"));
+        wire.send(request("POST", "/", CHUNKED)).await;
+        wire.send(format!("{:x}\r\n{body}\r\n0\r\n\r\n", body.len())).await;
+        assert_eq!(field(&wire.head().await, "received"), Some("3000000"));
     }
 }
 

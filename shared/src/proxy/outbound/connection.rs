@@ -70,6 +70,8 @@ impl Shared {
 pub(super) struct Connection {
     pub(super) sender: SendRequest<Upload>,
     pub(super) scope: Scope,
+    /// Whether its server has answered in HTTP/1.0. hyper then sends a chunked body as an empty one.
+    pub(super) is_http10: bool,
     shared: Arc<Shared>,
     task: AbortHandle,
 }
@@ -101,7 +103,7 @@ impl Connection {
                 watched.timed_out.store(true, Relaxed);
             }
         });
-        Ok(Self { sender, scope, shared, task: task.abort_handle() })
+        Ok(Self { sender, scope, is_http10: false, shared, task: task.abort_handle() })
     }
 
     pub(super) fn enter(&self, phase: Phase) {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::header::{HOST, MAX_FORWARDS, PROXY_AUTHORIZATION};
-use http::{HeaderMap, Response, StatusCode, Uri};
+use http::{HeaderMap, Response, StatusCode, Uri, Version};
 use parking_lot::Mutex;
 
 use super::bound::BoundPool;
@@ -70,6 +70,7 @@ impl Upstreams {
             Some(bound) => Box::pin(bound.take()).await,
             None => self.pool.lock().take(to, freshness),
         };
+        kept.take_if(|connection| connection.is_http10 && exchange.is_chunked());
         loop {
             let reused = kept.is_some();
             let (mut connection, connecting) = match kept.take() {
@@ -103,6 +104,7 @@ impl Upstreams {
                 }
                 Ok(response) => {
                     let scope = connection.scope;
+                    connection.is_http10 = response.version() == Version::HTTP_10;
                     let checkout = match bound {
                         Some(bound) => Checkout { connection, pool: bound.pool, to: bound.to },
                         None => Checkout { connection, pool: self.pool.clone(), to: to.clone() },

@@ -147,3 +147,19 @@ fn the_wait_is_that_of_the_work_in_progress_and_not_of_its_count() {
     let reports = wait_behind("/report", 0.5);
     assert!(pages < 0.02 && reports > 0.15, "{pages} {reports}");
 }
+
+#[test]
+fn past_the_rate_limit_a_forecast_serves_again_but_not_for_a_millisecond() {
+    let mut backend = Backend::new(4, 1);
+    (0..360).for_each(|_| backend.take(90.0, "/page", 0.04));
+    let Backend { mut monitor, now, .. } = backend;
+    let class = Class::of("GET", "/page");
+    let hint = |monitor: &mut BackendModel, now| monitor.hint(now, class, 0.0, None).unwrap();
+    let wait = |hint: LoadHint| hint.outlook.unwrap().wait;
+    let before = (0..1000).map(|_| hint(&mut monitor, now)).last().unwrap();
+    (0..40).for_each(|_| _ = monitor.start(now, class));
+    let reused = hint(&mut monitor, now);
+    assert_eq!((wait(reused), reused.busy), (wait(before), before.busy + 40));
+    let renewed = hint(&mut monitor, now + Duration::from_millis(1));
+    assert!(wait(renewed) > wait(before) + 0.2, "{renewed:?} after {before:?}");
+}

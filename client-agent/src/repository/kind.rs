@@ -42,10 +42,6 @@ impl Kind {
         }
     }
 
-    pub(crate) fn is_index(self) -> bool {
-        matches!(self, Self::Root | Self::Member | Self::Listing)
-    }
-
     /// Whether mirrors are compared for the newest copy.
     pub(crate) fn is_dated(self) -> bool {
         matches!(self, Self::Root | Self::Listing)

@@ -22,17 +22,17 @@ thread_local! {
 /// As tokio's, for a task that stays on this thread. A quiet worker is spared the box that reuse needs.
 pub async fn sleep_until(deadline: Instant) {
     match workload::is_busy() {
-        true => Timer::until(Some(deadline)).await,
+        true => Timer::until(deadline).await,
         false => time::sleep_until(deadline.into()).await,
     }
 }
 
-/// Completes at its deadline, if it has one.
+/// It is empty only while it is dropped.
 struct Timer(Option<Pin<Box<Sleep>>>);
 
 impl Timer {
-    fn until(deadline: Option<Instant>) -> Self {
-        Self(deadline.map(|deadline| match SPARES.with_borrow_mut(Vec::pop) {
+    fn until(deadline: Instant) -> Self {
+        Self(Some(match SPARES.with_borrow_mut(Vec::pop) {
             Some(mut spare) => {
                 spare.as_mut().reset(deadline.into());
                 spare
@@ -76,7 +76,7 @@ mod tests {
     async fn a_reused_timer_keeps_its_new_deadline_whether_the_old_is_sooner_later_or_past() {
         let _in_progress = [(); BUSY].map(|()| InProgress::start());
         let now = || tokio::time::Instant::now().into_std();
-        let timer = |seconds| Timer::until(Some(now() + Duration::from_secs(seconds)));
+        let timer = |seconds| Timer::until(now() + Duration::from_secs(seconds));
         for (old, idle) in [(2, 0), (9, 0), (2, 3)] {
             assert_eq!(timer(old).now_or_never(), None);
             assert_eq!(SPARES.with_borrow(Vec::len), 1);

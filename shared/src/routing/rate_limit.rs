@@ -1,7 +1,7 @@
 //! Bounds the work of routing by time, however many requests there are.
 //!
-//! T does not tell times under a millisecond apart, so learning or weighing more often than this
-//! would change next to nothing.
+//! T does not tell times under a millisecond apart, so a client gains next to nothing by learning or
+//! weighing more often than this. A server agent does gain by learning, and limits only its forecasts.
 
 use std::time::{Duration, Instant};
 

@@ -90,6 +90,10 @@ impl Replica {
     /// Takes no more from a good answer than that the replica lives.
     pub(super) fn on_unmeasured_head(&mut self, now: Instant) {
         self.health.on_success(now);
+        self.on_heard(now);
+    }
+
+    fn on_heard(&mut self, now: Instant) {
         self.liveness.on_heard(now);
         self.silence = None;
     }
@@ -102,8 +106,7 @@ impl Replica {
         answer: &Answer,
         common: &mut Common,
     ) {
-        self.liveness.on_heard(now);
-        self.silence = None;
+        self.on_heard(now);
         self.price = answer.price.or(self.price);
         if let Some(hint) = &answer.hint {
             self.takes_offers = hint.outlook.is_some();

@@ -158,14 +158,7 @@ fn conclude(
         mirrors.tally().failovers += u64::from(has_failed_over);
         let url = &fetched.attempt.replica.url;
         mirrors.on_right_answer(url, headers::has(&fetched.head.headers, LAST_MODIFIED));
-        if request.needs.kind.is_index() {
-            mirrors.on_index_served(
-                url,
-                request.needs.kind,
-                exchange.head.uri.path(),
-                exchange.target(),
-            );
-        }
+        mirrors.on_served(url, request.needs.kind, exchange.head.uri.path(), exchange.target());
     });
     Ok(fetched)
 }

@@ -144,6 +144,7 @@ impl Mirrors<'_> {
     pub(crate) fn on_right_answer(&mut self, url: &BaseUrl, has_last_modified: bool) {
         let now = self.now;
         self.known.has_dates |= has_last_modified;
+        // `standing` clones the URL, which is too dear for every answer.
         let standing = match self.known.standings.get_mut(url) {
             Some(standing) => standing,
             None => self.standing(url),
@@ -152,8 +153,8 @@ impl Mirrors<'_> {
         standing.on_right_answer(now);
     }
 
-    /// Takes note that such an answer was an index.
-    pub(crate) fn on_index_served(&mut self, url: &BaseUrl, kind: Kind, path: &str, target: &str) {
+    /// Takes note of such an answer, if it was an index.
+    pub(crate) fn on_served(&mut self, url: &BaseUrl, kind: Kind, path: &str, target: &str) {
         match kind {
             Kind::Root => self.known.indexes.on_root_served(self.now, path, target, url),
             Kind::Member => self.known.indexes.on_member_served(self.now, path, url),

@@ -4,10 +4,13 @@
 //! Instead, every name is written in `Title-Case`. The few that came otherwise, such as `ETag`, are
 //! noted as a head is read from one socket, and put right as it is written to the other.
 
-use http::{HeaderName, header};
+use http::HeaderName;
 use memchr::memchr;
 
 use super::MAX_HEAD_BYTES;
+
+/// Enough for the names that most heads have noted.
+const USUAL_BYTES: usize = 128;
 
 /// The names in a head that may not be in `Title-Case`.
 #[derive(Clone, Debug, Default)]
@@ -58,7 +61,7 @@ impl Spelling {
         if self.names.len() + piece.len() >= MAX_HEAD_BYTES {
             return;
         }
-        self.names.reserve(piece.len() + 1);
+        self.names.reserve(USUAL_BYTES.saturating_sub(self.names.len()));
         self.names.extend_from_slice(piece);
         if is_last {
             self.lengths |= bit_for(self.names.len() - self.last_end);
@@ -122,24 +125,32 @@ impl FieldScanner {
     }
 }
 
-/// Appends `name` to `out`. The names that most heads have are copied whole.
+/// Appends `name` to `out`. The names that most heads have, the agents' among them, are copied whole.
 pub(super) fn write_in_title_case(name: &HeaderName, out: &mut Vec<u8>) {
-    let usual = match *name {
-        header::ACCEPT => "Accept",
-        header::ACCEPT_ENCODING => "Accept-Encoding",
-        header::ACCEPT_RANGES => "Accept-Ranges",
-        header::CACHE_CONTROL => "Cache-Control",
-        header::CONTENT_TYPE => "Content-Type",
-        header::DATE => "Date",
-        header::ETAG => "Etag",
-        header::HOST => "Host",
-        header::LAST_MODIFIED => "Last-Modified",
-        header::SERVER => "Server",
-        header::USER_AGENT => "User-Agent",
-        header::VIA => "Via",
-        _ => {
+    let usual = match name.as_str() {
+        "accept" => "Accept",
+        "accept-encoding" => "Accept-Encoding",
+        "accept-ranges" => "Accept-Ranges",
+        "cache-control" => "Cache-Control",
+        "content-type" => "Content-Type",
+        "date" => "Date",
+        "etag" => "Etag",
+        "forwarded" => "Forwarded",
+        "host" => "Host",
+        "last-modified" => "Last-Modified",
+        "replica-date" => "Replica-Date",
+        "replica-discount" => "Replica-Discount",
+        "replica-load" => "Replica-Load",
+        "server" => "Server",
+        "user-agent" => "User-Agent",
+        "vary" => "Vary",
+        "via" => "Via",
+        "x-forwarded-for" => "X-Forwarded-For",
+        "x-forwarded-host" => "X-Forwarded-Host",
+        "x-forwarded-proto" => "X-Forwarded-Proto",
+        other => {
             let start = out.len();
-            out.extend_from_slice(name.as_str().as_bytes());
+            out.extend_from_slice(other.as_bytes());
             let words = out[start..].split_mut(|byte| *byte == b'-');
             return words.filter_map(<[u8]>::first_mut).for_each(u8::make_ascii_uppercase);
         }

@@ -1,7 +1,7 @@
 //! The manager's state at one moment.
 
-mod missing;
 mod page;
+mod warnings;
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use fareway_shared::status::{Metrics, Observed};
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use self::missing::Missing;
+use self::warnings::Warning;
 use crate::state::State;
 use crate::state::pool::{Balance, Goals, Member, Pool};
 use crate::storage::{Role, Storage};
@@ -29,7 +29,7 @@ pub(crate) struct Snapshot {
     pub(crate) sites: Vec<SiteView>,
     pub(crate) drained: Vec<BaseUrl>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub(crate) missing: Vec<Missing>,
+    pub(crate) warnings: Vec<Warning>,
     pub(crate) community: Vec<Offer>,
 }
 
@@ -128,16 +128,17 @@ impl Observed for Status {
     fn snapshot(&self) -> Snapshot {
         let state = self.state.lock();
         let role = self.storage.role();
+        let shown = warnings::sites_to_show(&state);
         Snapshot {
             // Only the leader gets reports.
-            missing: if role == Role::Leader { missing::find(&state) } else { Vec::new() },
+            warnings: if role == Role::Leader { warnings::find(&state) } else { Vec::new() },
             role,
             etcd_trouble: self.storage.etcd_trouble(),
             interval_seconds: state.goals.interval.as_secs_f64(),
             load_unit: if state.goals.in_bytes { "bytes" } else { "requests" },
             drained: state.goals.orders.drained.iter().cloned().collect(),
             community: state.registry.offers().collect(),
-            sites: state.pools.iter().map(|(site, pool)| view(site, pool, &state.goals)).collect(),
+            sites: shown.map(|(site, pool)| view(site, pool, &state.goals)).collect(),
         }
     }
 }

@@ -25,8 +25,8 @@ pub(super) fn render(snapshot: &Snapshot) -> Markup {
         @if let Some(cause) = &snapshot.etcd_trouble {
             p.bad { "The state cannot be kept in etcd: " (cause) }
         }
-        @for missing in snapshot.missing.iter().take(MAX_SHOWN) {
-            p.bad { code { (missing.url) } " " (missing.cause) }
+        @for warning in snapshot.warnings.iter().take(MAX_SHOWN) {
+            p.bad { code { (warning.url) } " " (warning.cause) }
         }
         @if snapshot.sites.is_empty() {
             section {
@@ -87,7 +87,7 @@ fn render_site(site: &SiteView, snapshot: &Snapshot) -> Markup {
             h2 { (site.site) " " small { (aim) } }
             @if site.silent_seconds > WORRYING_SILENCE {
                 p.bad {
-                    (format!("No replica has reported for {:.0} s. The last list stands.", site.silent_seconds))
+                    (format!("No replica has reported for {:.0} s. Clients keep the last list.", site.silent_seconds))
                 }
             }
             (table(
@@ -100,7 +100,9 @@ fn render_site(site: &SiteView, snapshot: &Snapshot) -> Markup {
             @if let Some(clients) = &site.clients {
                 p.dim {
                     (format!(
-                        "Clients add {:.0} ms to every time. They follow prices as if k were {:.1}, {:.1} rounds late.",
+                        "The tolerance is {:.0} ms: clients reckon each replica that much slower, so that \
+                         prices outweigh small differences in speed. No request is delayed. Clients seem \
+                         to use a k of {:.1}, and to follow a new price after {:.1} rounds.",
                         site.tolerance_seconds * 1e3, clients.k, clients.lag_rounds,
                     ))
                 }

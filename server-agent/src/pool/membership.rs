@@ -69,6 +69,7 @@ impl Membership {
         let reporter = Reporter {
             replica: replica.clone(),
             identity,
+            id: rand::random(),
             managers: config.managers.iter().cloned().map(caller).collect(),
             config,
             last_report: last_report.clone(),
@@ -121,6 +122,7 @@ struct Reporter {
     config: Config,
     replica: LocalReplica,
     identity: Identity,
+    id: u32,
     /// The one that answered last comes first.
     managers: Vec<Caller>,
     last_report: Arc<LastReport>,
@@ -194,6 +196,7 @@ impl Reporter {
         }
         let has_balancer = self.config.has_agent_check || self.config.load_metrics.is_on();
         Report {
+            agent: Some(self.id),
             serving: readiness.can_serve(),
             seconds: (now - before.at).as_secs_f64(),
             routed: totals.routed - before.routed,

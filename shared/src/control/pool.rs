@@ -47,6 +47,9 @@ pub struct Report {
     pub site: String,
     /// The replica's advertised address.
     pub url: BaseUrl,
+    /// A random number that tells its process from others. Older agents omit it.
+    #[serde(default)]
+    pub agent: Option<u32>,
     /// False while its backend is down, and when it is stopping.
     pub serving: bool,
     /// The time that the loads were counted over.
@@ -93,6 +96,7 @@ impl Report {
         Self {
             site,
             url,
+            agent: None,
             serving: true,
             seconds: 0.0,
             routed: Volume::default(),

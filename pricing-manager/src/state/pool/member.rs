@@ -14,6 +14,11 @@ const MOST_SECONDS: f64 = 3600.0;
 const CAPACITIES: Range<f64> = 1e-3..1e12;
 const MOST_UTILISATION: f64 = 100.0;
 const MOST_SURCHARGE: f64 = 1000.0;
+/// Reports that keep changing sender mean two agents with one address; a restart changes it once.
+/// Each change adds to a score, and each other report takes 1 off it.
+const SCORE_A_CHANGE: u8 = 2;
+const CLAIMED_TWICE_FROM: u8 = 6;
+const MOST_SCORE: u8 = 12;
 
 /// Load counted since the last step of the iteration.
 #[derive(Clone, Copy, Default)]
@@ -38,6 +43,7 @@ pub(crate) struct Member {
     pub(crate) history: History<(f64, f64)>,
     pub(super) count: Count,
     pub(super) record: Record,
+    sender_score: u8,
 }
 
 impl Member {
@@ -50,7 +56,16 @@ impl Member {
         self.count.seconds += report.seconds.clamp(0.0, MOST_SECONDS);
         self.count.routed += report.routed;
         self.count.plain += report.plain;
+        self.sender_score =
+            match self.report.as_ref().is_some_and(|last| last.agent != report.agent) {
+                true => (self.sender_score + SCORE_A_CHANGE).min(MOST_SCORE),
+                false => self.sender_score.saturating_sub(1),
+            };
         self.report = Some(report);
+    }
+
+    pub(crate) fn is_claimed_twice(&self) -> bool {
+        self.sender_score >= CLAIMED_TWICE_FROM
     }
 
     pub(crate) fn capacity(&self) -> Option<f64> {

@@ -24,13 +24,14 @@ const ALL_SILENT_PART: f64 = 0.5;
 const SMALL_POOL: usize = 16;
 
 /// How long the status tells of a member that has gone.
-const DEPARTURE_SHOWN: Duration = Duration::from_secs(600);
+const ABSENCE_SHOWN: Duration = Duration::from_secs(600);
 
-/// How a member has gone.
+/// Why a replica is not a member.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Departure {
+pub(crate) enum Absence {
     Left,
     FellSilent,
+    NeverServed,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -42,8 +43,8 @@ pub(crate) struct PoolFull {
 #[derive(Clone, Default)]
 pub(crate) struct Pool {
     pub(crate) members: BTreeMap<BaseUrl, Member>,
-    /// Those that were members lately, and how long ago.
-    pub(crate) departed: BTreeMap<BaseUrl, (Departure, Duration)>,
+    /// Those that were members or were heard lately, and since how long ago they are not.
+    pub(crate) absent: BTreeMap<BaseUrl, (Absence, Duration)>,
     /// What was last published. It is never emptied: a stale list serves clients better.
     pub(crate) list: ReplicaList,
     /// How long no member has been heard.
@@ -89,8 +90,10 @@ impl Pool {
         if !report.serving {
             if self.members.remove(&report.url).is_some() {
                 info!(site = report.site, replica = %report.url, "left");
-                self.departed.insert(report.url, (Departure::Left, Duration::ZERO));
+                self.absent.insert(report.url, (Absence::Left, Duration::ZERO));
                 self.unpublished = true;
+            } else {
+                self.absent.entry(report.url).or_insert((Absence::NeverServed, Duration::ZERO));
             }
         } else if let Some(member) = self.members.get_mut(&report.url) {
             // The member is known only from the store, but its agent has carried on without a
@@ -102,7 +105,7 @@ impl Pool {
             member.on_report(report);
         } else if self.members.len() < MAX_REPLICAS {
             info!(site = report.site, replica = %report.url, "joined");
-            self.departed.remove(&report.url);
+            self.absent.remove(&report.url);
             self.unpublished = true;
             self.members
                 .entry(report.url.clone())
@@ -127,12 +130,12 @@ impl Pool {
     ) {
         self.silence += elapsed;
         self.awaiting_members = self.awaiting_members.saturating_sub(elapsed);
-        self.departed.retain(|_, (_, ago)| {
+        self.absent.retain(|_, (_, ago)| {
             *ago += elapsed;
-            *ago < DEPARTURE_SHOWN
+            *ago < ABSENCE_SHOWN
         });
-        while self.departed.len() > MAX_REPLICAS {
-            self.departed.pop_last();
+        while self.absent.len() > MAX_REPLICAS {
+            self.absent.pop_last();
         }
         if self.silence < member_timeout.mul_f64(ALL_SILENT_PART) {
             self.members.retain(|url, member| {
@@ -140,7 +143,7 @@ impl Pool {
                 let gone = member.silence > member_timeout;
                 if gone {
                     info!(site, replica = %url, "fell silent");
-                    self.departed.insert(url.clone(), (Departure::FellSilent, member.silence));
+                    self.absent.insert(url.clone(), (Absence::FellSilent, member.silence));
                     self.unpublished = true;
                 }
                 !gone

@@ -33,8 +33,8 @@ pub(super) fn summarise(status: Json, url: &str, out: &mut Summary) {
     for site in sites.iter().filter(|_| loads.are_known) {
         warn(*site, out);
     }
-    for missing in status.list("missing") {
-        out.warn(format!("{} {}", missing.name("url"), missing.name("cause")));
+    for warning in status.list("warnings") {
+        out.warn(format!("{} {}", warning.name("url"), warning.name("cause")));
     }
     for site in sites.iter().take(MAX_SITES) {
         describe(*site, loads, out);
@@ -74,7 +74,9 @@ fn warn(site: Json, out: &mut Summary) {
     let overloaded = site.list("replicas").into_iter().filter(|r| is_overloaded(*r)).count();
     if let Some(seconds) = silence(site) {
         let time = show_time(seconds);
-        out.warn(format!("no replica of {name} has reported for {time}; its last list stands"));
+        out.warn(format!(
+            "no replica of {name} has reported for {time}; clients keep its last list"
+        ));
     } else if overloaded > 0 {
         out.warn(format!("{name} has {}", show_count(overloaded as u64, "overloaded replica")));
     }

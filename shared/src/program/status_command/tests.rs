@@ -114,7 +114,7 @@ fn the_manager_shows_loads_only_while_it_knows_them() {
     let row = "http://a/ 80 requests/s 40% 25% 2.00 - over target";
     assert_says(&status, &["is working.", "200 requests/s", row, "Drained: http://c/"]);
     let mut short = manager();
-    short["missing"] = json!([{"url": "http://d/", "cause": "has not reported for 5 s"}]);
+    short["warnings"] = json!([{"url": "http://d/", "cause": "has not reported for 5 s"}]);
     assert_says(&short, &["with 1 warning", "! http://d/ has not reported for 5 s"]);
     let unknown = "http://a/ - - 25% 2.00 - no report";
     status["sites"][0]["silent_seconds"] = 30.into();

@@ -72,9 +72,13 @@ fn hint(sites: &[SiteView], responses: [u64; 5], has_succeeded: bool) -> Option<
     let [.., client_errors, _] = responses;
     match (responses.iter().sum(), sites.iter().map(requests).sum()) {
         (0, _) => {
-            Some("no request came: the command needed none, or does not use this proxy".into())
+            let causes =
+                "the command needed none, ignores http_proxy, or has a proxy of its own set";
+            Some(format!("no request came: {causes}"))
         }
-        (_, 0) => Some(format!("requests came, but none for a site that is named, such as {name}")),
+        (_, 0) => {
+            Some(format!("requests came, but none for a --site; does the command ask for {name}?"))
+        }
         (all, _) if all == client_errors && !has_succeeded => Some(format!(
             "every answer was a 4xx; check that each mirror's URL holds what {name} does"
         )),

@@ -127,8 +127,11 @@ impl SiteSpec {
 }
 
 fn bad_mirror(cause: AddressError, list: &str) -> String {
-    let hint =
-        if list.contains('@') { "; in a password, write / as %2F and a comma as %2C" } else { "" };
+    let hint = match cause {
+        _ if list.contains('@') => "; in a password, write / as %2F and a comma as %2C",
+        AddressError::Scheme => "; write a file of mirrors as @FILE",
+        _ => "",
+    };
     match cause {
         AddressError::Scheme | AddressError::Query => format!("a mirror {cause}{hint}"),
         _ => format!("in a mirror's URL, {cause}{hint}"),
@@ -177,6 +180,7 @@ mod tests {
         let site = parse("a=dns:http://b.test:81,+hedge,dns:http://B.test:81/").unwrap();
         assert_eq!((site.dns_names.len(), site.mirrors.len(), site.hedge), (1, 0, true));
         assert!(parse("a=dns:b.test").unwrap_err().to_string().contains("dns: must be a URL"));
+        assert!(parse("a=mirrors.txt").unwrap_err().to_string().ends_with("as @FILE"));
         assert!(!parse("a=+hedge").unwrap().has_members());
         assert!(parse("a=+hedge,+sticky").unwrap_err().to_string().contains("from 1 to 1024"));
         assert!(parse("a=").unwrap_err().to_string().contains("from 1 to 1024"));

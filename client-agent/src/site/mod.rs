@@ -222,6 +222,10 @@ impl Site {
         self.state.lock().last_used
     }
 
+    pub(crate) fn tolerance(&self) -> f64 {
+        self.state.lock().router.tolerance()
+    }
+
     pub(crate) fn statuses(&self) -> Vec<(Arc<Replica>, ReplicaStatus)> {
         self.state.lock().router.statuses(Instant::now())
     }

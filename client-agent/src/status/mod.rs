@@ -37,7 +37,13 @@ pub(crate) struct SiteView {
     pub(crate) source: &'static str,
     #[serde(flatten)]
     pub(crate) tally: Option<Tally>,
+    /// For a site with no tally, once it has had any while it had a timeline.
+    #[serde(rename = "failovers", skip_serializing_if = "Option::is_none")]
+    seen_failovers: Option<u64>,
     pub(crate) replicas: Vec<ReplicaView>,
+    /// The seconds that the site has added to every T.
+    #[serde(skip)]
+    tolerance: f64,
     #[serde(skip)]
     timeline: Option<Timeline>,
 }
@@ -50,6 +56,14 @@ pub(crate) struct ReplicaView {
     pub(crate) status: ReplicaStatus,
     /// Why it is used only as a last resort, if it is. This reads after its name.
     pub(crate) set_aside: Option<String>,
+}
+
+impl SiteView {
+    fn with(self, timeline: Option<Timeline>) -> Self {
+        let seen = timeline.as_ref().map(|timeline| timeline.failovers);
+        let seen_failovers = seen.filter(|count| *count > 0 && self.tally.is_none());
+        Self { timeline, seen_failovers, ..self }
+    }
 }
 
 /// What the status routes look at.
@@ -108,10 +122,7 @@ impl Observed for Status {
         Snapshot {
             k: self.directory.rule().k,
             site_count,
-            sites: sites
-                .iter()
-                .map(|site| SiteView { timeline: self.recorder.timeline(site), ..view(site) })
-                .collect(),
+            sites: sites.iter().map(|site| view(site).with(self.recorder.timeline(site))).collect(),
             own_url: BaseUrl::of_listener(self.address).origin().to_string(),
         }
     }
@@ -134,7 +145,9 @@ pub(crate) fn view(site: &Site) -> SiteView {
         site: site.name.clone(),
         source,
         tally,
+        seen_failovers: None,
         replicas: replicas.collect(),
+        tolerance: site.tolerance(),
         timeline: None,
     }
 }

@@ -1,7 +1,7 @@
 //! The client agent's status page.
 
 use fareway_shared::status::page::{bar, figure, legend, table, text, verdict};
-use fareway_shared::units::{show_count, show_number};
+use fareway_shared::units::{show_count, show_number, show_time};
 use maud::{Markup, html};
 
 use super::{ReplicaView, SiteView, Snapshot, charts};
@@ -27,7 +27,8 @@ pub(super) fn render(snapshot: &Snapshot) -> Markup {
             p.dim {
                 "The lower a replica's price w and its expected time T, the likelier it is to get "
                 "the next request: its chance is in proportion to 1/(w·T)" sup { (snapshot.k) } ". "
-                "A site with target shares adds a tolerance to every T, so that prices count for more."
+                "Where a site has a tolerance, that is added to every T here, so that prices count for "
+                "more. It delays no request."
             }
         }
     }
@@ -66,6 +67,8 @@ fn render_site(site: &SiteView) -> Markup {
     facts.extend(failovers.map(|count| show_count(count, "failover")));
     let splits = site.tally.map(|tally| tally.split_downloads).filter(|count| *count > 0);
     facts.extend(splits.map(|count| show_count(count, "split download")));
+    facts
+        .extend((site.tolerance > 0.0).then(|| format!("tolerance {}", show_time(site.tolerance))));
     let aside = site.replicas.iter().filter(|replica| replica.set_aside.is_some()).count();
     html! {
         section {

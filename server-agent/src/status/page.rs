@@ -58,6 +58,7 @@ fn charts(snapshot: &Snapshot) -> Markup {
         .bandwidth_cap
         .map_or("no cap is set".into(), |cap| format!("the dashed cap is {}", show_rate(cap)));
     let mix_title = html! {
+        "Answers"
         @for (name, colour) in MIX { small { (legend(colour, name)) } }
     };
     html! {
@@ -69,7 +70,7 @@ fn charts(snapshot: &Snapshot) -> Markup {
             show_rate,
         ))
         (chart(
-            &html! { "Throttle" small { "lighter below 100%" } },
+            &html! { "Throttle" small { "closes to serve lighter versions" } },
             &[line(&|sample| sample.throttle, None, 0)],
             1.0,
             Times::every(1.0),
@@ -142,9 +143,8 @@ fn peers(peers: &[PeerView]) -> Markup {
     html! {
         @if peers.is_empty() {
             p.dim {
-                "None has been heard. With " code { "--plain-clients" }
-                ", agents tell each other their load over UDP, and share clients that have no "
-                "agent."
+                "No peer's load is known here. That is needed only with " code { "--plain-clients" }
+                ", by which agents share the clients that have no agent."
             }
         } @else {
             (table(["peer", "load", "capacity", "clients passed", "health"], peers.iter().map(row)))

@@ -181,6 +181,11 @@ impl<T: Clone + Eq + Hash> Router<T> {
         self.common.tolerance = seconds;
     }
 
+    /// The seconds that are added to every T.
+    pub fn tolerance(&self) -> f64 {
+        self.common.tolerance
+    }
+
     /// How long the profiles in a list serve before they should be asked for again.
     pub fn profile_life(&self) -> Duration {
         if self.common.tolerance > 0.0 {

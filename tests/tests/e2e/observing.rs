@@ -58,7 +58,7 @@ async fn the_client_agents_page_says_how_to_use_it_and_then_what_happened() {
 }
 
 #[tokio::test]
-async fn the_client_agents_page_counts_the_failovers_of_a_learned_site() {
+async fn the_client_agent_counts_the_failovers_of_a_learned_site() {
     let mut pool = fixed_pool([0, 100].map(|delay| (Service::delayed(delay), ""))).await;
     let proxy = client_agent("").await;
     let client = Client::of(&proxy);
@@ -68,6 +68,21 @@ async fn the_client_agents_page_counts_the_failovers_of_a_learned_site() {
     until("the page tells of a failover", async || {
         assert_eq!(client.get(&site).await.status, 200);
         client.get("/").await.text().contains("The last failover was")
+    })
+    .await;
+    assert!(proxy.status().await["sites"][0]["failovers"].as_u64() > Some(0));
+}
+
+#[tokio::test]
+async fn the_manager_tells_of_two_agents_that_advertise_one_address() {
+    let manager = manager("--interval 100ms").await;
+    let join = || {
+        Replica::join(Port::reserve(), Service::default(), &manager, "--advertise http://a.test")
+    };
+    let _twins = [join().await, join().await];
+    until("its status warns of them", async || {
+        let cause = &manager.status().await["warnings"][0]["cause"];
+        cause.as_str().is_some_and(|cause| cause.contains("more than one agent"))
     })
     .await;
 }

@@ -48,7 +48,7 @@ async fn mirrors_that_were_of_no_use_are_explained() {
     let other = format!("{}/a", unnamed.url());
     for (asked, hint) in [
         (None, "no request came"),
-        (Some(&*other), "none for a site that is named, such as http://site.test/"),
+        (Some(&*other), "none for a --site; does the command ask for http://site.test/?"),
         (Some("http://site.test/a"), "every answer was a 4xx"),
     ] {
         let [url, done] = ["url", "done"].map(|name| home.path().join(name));

@@ -58,7 +58,6 @@ fn charts(snapshot: &Snapshot) -> Markup {
         .bandwidth_cap
         .map_or("no cap is set".into(), |cap| format!("the dashed cap is {}", show_rate(cap)));
     let mix_title = html! {
-        "Answers"
         @for (name, colour) in MIX { small { (legend(colour, name)) } }
     };
     html! {

@@ -125,3 +125,21 @@ fn an_idle_agent_sets_no_timer() {
     let run = std::pin::pin!(recorder.run(&used));
     assert!(run.poll(&mut Context::from_waker(Waker::noop())).is_pending());
 }
+
+#[test]
+fn a_replica_that_leaves_the_list_is_told_of_once_whether_or_not_it_was_seen_to_fail() {
+    let start = Instant::now();
+    let mut site = view(&[1, 1, 1]);
+    site.replicas[1].set_aside = Some("is odd".into());
+    let mut timeline = Timeline::new(start, used(true), &site);
+    for period in 1..3 {
+        timeline.add(start + PERIOD * period, used(false), &view(&[2]));
+    }
+    let told = |change: &timeline::Change| {
+        format!("{} {}", change.url, change.set_aside.as_ref().unwrap())
+    };
+    assert_eq!(
+        Vec::from_iter(timeline.changes.iter().map(told)),
+        ["http://r2.test/ is no longer on the site's list", "http://r1.test/ is odd"]
+    );
+}

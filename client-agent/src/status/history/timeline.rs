@@ -165,16 +165,20 @@ impl Timeline {
     }
 
     fn add_changes(&mut self, at: Instant, replicas: &[ReplicaView]) {
+        let mut add = |url: &BaseUrl, set_aside| {
+            self.changes.truncate(MAX_CHANGES - 1);
+            self.changes.push_front(Change { at, url: url.clone(), set_aside });
+        };
+        let mut unlisted = std::mem::take(&mut self.before);
         for ReplicaView { url, set_aside, .. } in replicas {
-            let was_aside = self.before.get(url).is_some_and(|(_, was_aside)| *was_aside);
+            let was_aside = unlisted.remove(url).is_some_and(|(_, was_aside)| was_aside);
             if was_aside != set_aside.is_some() {
-                self.changes.truncate(MAX_CHANGES - 1);
-                self.changes.push_front(Change {
-                    at,
-                    url: url.clone(),
-                    set_aside: set_aside.clone(),
-                });
+                add(url, set_aside.clone());
             }
+        }
+        // A replica that dies can be ejected and then dropped from its list between two samples.
+        for (url, _) in unlisted.iter().filter(|(_, (_, was_aside))| !was_aside) {
+            add(url, Some("is no longer on the site's list".into()));
         }
     }
 

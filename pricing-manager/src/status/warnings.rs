@@ -111,7 +111,8 @@ mod tests {
         let state = &mut targeting(&["a", "typo"]);
         state.goals.orders.drained.insert(url("drained"));
         let [a, b, c, drained] = ["a", "b", "c", "drained"].map(|host| report("site", host));
-        let typo = &*format!("http://typo/ {UNHEARD}");
+        let typo = "http://typo/ has a target, but no agent has reported with that --advertise; \
+            `server-agent status` there says why";
         assert_eq!(after(state, 1, &[a.clone(), b.clone(), c.clone(), drained]), [typo]);
         let left = "http://b/ left 20 s ago: its agent stopped, or its backend is down";
         let silent = "http://c/ has not reported for 20 s";
@@ -133,8 +134,9 @@ mod tests {
         let state = &mut targeting(&[]);
         let [one, two] = [1, 2].map(|id| Report { agent: Some(id), ..report("site", "a") });
         assert!(after(state, 9, std::slice::from_ref(&one)).is_empty());
-        assert!(after(state, 1, std::slice::from_ref(&two)).is_empty());
-        let twice = [format!("http://a/ {CLAIMED_TWICE}")];
+        state.on_report(two.clone(), ListDate(1), Instant::now()).unwrap();
+        assert!(find(state).is_empty(), "at the first report after a restart");
+        let twice = ["http://a/ is the --advertise of more than one agent; give each its own"];
         assert_eq!(after(state, 3, &[one.clone(), two.clone()]), twice);
         assert_eq!(after(state, 3, &[one.clone(), one.clone(), two]), twice);
         assert!(after(state, 9, &[one]).is_empty());

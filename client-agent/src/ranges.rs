@@ -1,6 +1,6 @@
 //! `Range` and `Content-Range`, in bytes (RFC 9110, section 14).
 
-use fareway_shared::wire;
+use fareway_formats::wire;
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE, RANGE};
 use http::response::Parts;
 use http::{HeaderMap, HeaderValue, StatusCode};

@@ -1,7 +1,7 @@
 //! Sends a request of the agent's own, and follows redirects for it.
 
-use fareway_shared::address::{BaseUrl, Origin, Scope, is_blocked_port};
-use fareway_shared::proxy::{Changes, Destination, Error, Exchange, Fault, Reply, Upstreams};
+use fareway_formats::address::{BaseUrl, Origin, Scope, is_blocked_port};
+use fareway_proxy::{Changes, Destination, Error, Exchange, Fault, Reply, Upstreams};
 use http::header::{AUTHORIZATION, LOCATION};
 use http::{HeaderMap, HeaderValue, StatusCode};
 

@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fareway_shared::access_log::{self, Format};
-use fareway_shared::config::{Invalid, many, one, optional, parse};
-use fareway_shared::proxy::tls::{self, Roots};
-use fareway_shared::proxy::{Connector, Parent, Timeouts};
-use fareway_shared::routing::{Estimator, Rule};
-use fareway_shared::watched::Watched;
+use fareway_proxy::tls::{self, Roots};
+use fareway_proxy::watched::Watched;
+use fareway_proxy::{Connector, Parent, Timeouts};
+use fareway_routing::{Estimator, Rule};
+use fareway_support::access_log::{self, Format};
+use fareway_support::config::{Invalid, many, one, optional, parse};
 use ipnet::IpNet;
 
 use crate::mirrors::pins::Pattern;
@@ -28,7 +28,7 @@ pub(crate) enum Method {
 const ESTIMATORS: &[(&str, Method)] =
     &[("predictive", Method::Predictive), ("window", Method::Window)];
 
-fareway_shared::settings! {
+fareway_support::settings! {
     pub(crate) struct Settings {
         /// Where to listen. Beyond loopback, --allow or --credentials-file is required.
         listen: SocketAddr = one("ADDR", "127.0.0.1:7880", parse::address),
@@ -82,7 +82,7 @@ fareway_shared::settings! {
         /// environment's proxy variables are ignored.
         parent_proxy: Option<Parent> = optional("URL", parse::typed),
         /// Certificate authorities (PEM) to trust besides the system's.
-        ca_file: Option<Roots> = optional("FILE", Roots::from_setting),
+        ca_file: Option<Roots> = optional("FILE", |raw| Roots::read(&raw.path(raw))),
         /// A certificate chain (PEM) to show to the replicas of +service sites that ask for one.
         client_cert: Option<PathBuf> = optional("FILE", parse::path),
         /// Its private key (PEM). By default it is in that file.

@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| fareway_shared::invariants::header_value(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| fareway_proxy::invariants::header_value(bytes));

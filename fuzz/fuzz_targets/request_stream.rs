@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| fareway_shared::invariants::request_stream(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| fareway_proxy::invariants::request_stream(bytes));

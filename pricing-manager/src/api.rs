@@ -4,13 +4,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::{Message, Offer, Receiver, Report};
-use fareway_shared::proxy::{
-    Body, Client, Destination, Error, Exchange, Fault, Handler, Upstreams,
-};
-use fareway_shared::status;
-use fareway_shared::wire::ListDate;
+use fareway_formats::address::BaseUrl;
+use fareway_formats::wire::ListDate;
+use fareway_proxy::{Body, Client, Destination, Error, Exchange, Fault, Handler, Upstreams};
+use fareway_support::control::{Message, Offer, Receiver, Report};
+use fareway_support::status;
 use http::{HeaderName, HeaderValue, Method, Request, Response};
 use hyper::body::Incoming;
 use parking_lot::Mutex;

@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use fareway_shared::address::{BaseUrl, split_password};
-use fareway_shared::config::{Invalid, Raw, many, one, optional, parse};
-use fareway_shared::control::Token;
-use fareway_shared::proxy::tls::{self, Roots};
-use fareway_shared::proxy::{Connector, Upstreams};
-use fareway_shared::text;
-use fareway_shared::watched::Watched;
+use fareway_formats::address::{BaseUrl, split_password};
+use fareway_formats::text;
+use fareway_proxy::tls::{self, Roots};
+use fareway_proxy::watched::Watched;
+use fareway_proxy::{Connector, Upstreams};
+use fareway_support::config::{Invalid, Raw, many, one, optional, parse};
+use fareway_support::control::Token;
 use percent_encoding::percent_decode_str;
 
 use crate::state::orders::WEIGHTS;
@@ -38,7 +38,7 @@ pub(crate) struct EtcdMember {
     login: Option<Login>,
 }
 
-fareway_shared::settings! {
+fareway_support::settings! {
     pub(crate) struct Settings {
         /// Where agents report and the status routes listen. Beyond loopback, --token-file is
         /// required.
@@ -68,7 +68,7 @@ fareway_shared::settings! {
         /// nothing else. By default, that of --token-file.
         community_token_file: Option<Token> = optional("FILE", Token::from_setting),
         /// Certificate authorities (PEM) to trust besides the system's.
-        ca_file: Option<Roots> = optional("FILE", Roots::from_setting),
+        ca_file: Option<Roots> = optional("FILE", |raw| Roots::read(&raw.path(raw))),
         /// Where lists and prices are kept. By default, the user's state directory.
         state_dir: Option<PathBuf> = optional("DIR", parse::path),
         /// A member of an etcd cluster to keep the state in, shared with other managers. The URL

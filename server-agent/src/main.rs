@@ -1,4 +1,4 @@
-use fareway_shared::Allocator;
+use fareway_support::Allocator;
 
 #[global_allocator]
 static ALLOCATOR: Allocator = Allocator;

@@ -9,8 +9,8 @@ use std::net::TcpListener;
 use std::process::{Command, ExitCode};
 use std::sync::Arc;
 
-use fareway_tests::raw::{Scripted, Wire, status};
-use fareway_tests::{Port, Process, Program};
+use fareway_rig::raw::{Scripted, Wire, status};
+use fareway_rig::{Port, Process, Program};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 
 #[global_allocator]

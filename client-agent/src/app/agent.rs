@@ -4,11 +4,11 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use fareway_shared::access_log::AccessLog;
-use fareway_shared::address::BaseUrl;
-use fareway_shared::program::Failure;
-use fareway_shared::proxy::{Connector, Limits, Listener, Server, Traffic, Upstreams, Via};
-use fareway_shared::tasks;
+use fareway_formats::address::BaseUrl;
+use fareway_proxy::tasks;
+use fareway_proxy::{Connector, Limits, Listener, Server, Traffic, Upstreams, Via};
+use fareway_support::access_log::AccessLog;
+use fareway_support::program::Failure;
 use tracing::{info, warn};
 
 use crate::authority::Authority;
@@ -72,7 +72,7 @@ impl Agent {
         let lists = ListSettings {
             upstreams: Upstreams::new(Connector { own: vec![address], ..connector }),
             refresh_every: settings.list_refresh,
-            state_dir: fareway_shared::program::state_dir(settings.state_dir.as_ref()).ok(),
+            state_dir: fareway_support::program::state_dir(settings.state_dir.as_ref()).ok(),
             stores,
         };
         let upstreams = lists.upstreams.clone();

@@ -5,9 +5,9 @@ use std::ffi::OsString;
 use std::net::SocketAddr;
 
 use clap::{Arg, Command, value_parser};
-use fareway_shared::config::Sources;
-use fareway_shared::program::Program;
-use fareway_shared::program::summary::Summary;
+use fareway_support::config::Sources;
+use fareway_support::program::Program;
+use fareway_support::program::summary::Summary;
 
 use crate::settings::Settings;
 use crate::status::summary;

@@ -10,8 +10,8 @@ mod trust;
 use std::fmt::Write;
 use std::process::ExitCode;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::program::{self, Failure, Launch};
+use fareway_formats::address::BaseUrl;
+use fareway_support::program::{self, Failure, Launch};
 
 use self::agent::{Agent, require};
 use crate::settings::Settings;

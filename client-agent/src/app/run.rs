@@ -8,8 +8,8 @@ use std::process::ExitStatus;
 use std::time::SystemTime;
 
 use clap::ArgMatches;
-use fareway_shared::address::BaseUrl;
-use fareway_shared::program::{Failure, Launch, print_error};
+use fareway_formats::address::BaseUrl;
+use fareway_support::program::{Failure, Launch, print_error};
 use tokio::process::Command;
 
 use super::agent::{Agent, Ports, require};

@@ -1,7 +1,7 @@
 //! The agent's life: starting, reloading and stopping.
 
-use fareway_shared::program::{self, Failure, Launch};
-use fareway_shared::signals::Signals;
+use fareway_support::program::{self, Failure, Launch};
+use fareway_support::signals::Signals;
 use tracing::{error, info, warn};
 
 use super::agent::{Agent, Ports, require};

@@ -1,7 +1,7 @@
 //! `client-agent trust`: has programs trust the local authority, or stop.
 
 use clap::{ArgMatches, Command};
-use fareway_shared::program::{self, Failure, Launch, print, print_error};
+use fareway_support::program::{self, Failure, Launch, print, print_error};
 
 use crate::authority::{stored, stores};
 use crate::settings::Settings;

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 
-use fareway_shared::text;
+use fareway_formats::text;
 use rustls_native_certs::{load_certs_from_paths, load_native_certs};
 use tempfile::TempDir;
 

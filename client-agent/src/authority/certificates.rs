@@ -67,7 +67,7 @@ impl Authority {
         let leaf = parameters.signed_by(&key, &issuer)?;
         let chain =
             vec![leaf.into(), CertificateDer::from_pem_slice(self.intermediate.as_bytes())?];
-        Ok(CertifiedKey::from_der(chain, key.into(), &fareway_shared::proxy::tls::provider())?)
+        Ok(CertifiedKey::from_der(chain, key.into(), &fareway_proxy::tls::provider())?)
     }
 }
 
@@ -115,7 +115,7 @@ impl Authority {
         use rustls::client::danger::ServerCertVerifier;
         let mut roots = rustls::RootCertStore::empty();
         roots.add(CertificateDer::from_pem_slice(self.root.as_bytes()).unwrap()).unwrap();
-        let provider = fareway_shared::proxy::tls::provider().into();
+        let provider = fareway_proxy::tls::provider().into();
         let verifier = WebPkiServerVerifier::builder_with_provider(roots.into(), provider);
         let now = now.duration_since(SystemTime::UNIX_EPOCH).unwrap();
         let now = rustls::pki_types::UnixTime::since_unix_epoch(now);

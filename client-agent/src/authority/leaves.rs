@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use fareway_shared::proxy::tls;
+use fareway_proxy::tls;
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustls::ServerConfig;

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::time::SystemTime;
 
-use fareway_shared::store::Store;
+use fareway_support::store::Store;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 

@@ -5,9 +5,9 @@ mod store;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use fareway_shared::address::Origin;
-use fareway_shared::proxy::Upstreams;
-use fareway_shared::routing::Rule;
+use fareway_formats::address::Origin;
+use fareway_proxy::Upstreams;
+use fareway_routing::Rule;
 use tokio::sync::Notify;
 
 pub(crate) use self::store::SiteStore;

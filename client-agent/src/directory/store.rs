@@ -6,9 +6,9 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::{BaseUrl, Origin, Scope};
-use fareway_shared::store::Store;
-use fareway_shared::wire::{ListDate, ReplicaList};
+use fareway_formats::address::{BaseUrl, Origin, Scope};
+use fareway_formats::wire::{ListDate, ReplicaList};
+use fareway_support::store::Store;
 use futures_util::FutureExt;
 use serde::{Deserialize, Serialize, Serializer};
 

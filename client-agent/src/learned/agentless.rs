@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::Origin;
+use fareway_formats::address::Origin;
 use parking_lot::Mutex;
 
 /// A site is asked again after this long or this many requests, whichever comes first.

@@ -7,10 +7,10 @@ mod table;
 
 use std::sync::Arc;
 
-use fareway_shared::address::{Origin, Scope};
-use fareway_shared::proxy::Fault;
-use fareway_shared::routing::Rule;
-use fareway_shared::wire::{self, ListDate, ReplicaList};
+use fareway_formats::address::{Origin, Scope};
+use fareway_formats::wire::{self, ListDate, ReplicaList};
+use fareway_proxy::Fault;
+use fareway_routing::Rule;
 use http::Response;
 use parking_lot::RwLock;
 use tokio::sync::Notify;

@@ -7,8 +7,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use fareway_shared::address::{BaseUrl, Origin, Scope};
-use fareway_shared::wire::{ListDate, MAX_REPLICAS, ReplicaList};
+use fareway_formats::address::{BaseUrl, Origin, Scope};
+use fareway_formats::wire::{ListDate, MAX_REPLICAS, ReplicaList};
 
 use crate::site::{Site, Source, Tunings};
 
@@ -149,7 +149,7 @@ fn oldest_first(uses: impl Iterator<Item = (Instant, Origin)>) -> Vec<(Instant, 
 
 #[cfg(test)]
 mod tests {
-    use fareway_shared::wire::Listed;
+    use fareway_formats::wire::Listed;
 
     use super::*;
     use crate::site::Pin;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use fareway_shared::address::{BaseUrl, Origin};
+use fareway_formats::address::{BaseUrl, Origin};
 
 use crate::site::Site;
 

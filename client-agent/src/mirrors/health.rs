@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Error, Exchange, Upstreams, body};
+use fareway_proxy::{Error, Exchange, Upstreams, body};
 use futures_util::future::join_all;
 use http::Method;
 use http::header::HOST;

@@ -6,9 +6,9 @@ use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::resolve;
-use fareway_shared::tasks;
+use fareway_formats::address::BaseUrl;
+use fareway_proxy::resolve;
+use fareway_proxy::tasks;
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 

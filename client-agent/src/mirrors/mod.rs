@@ -15,8 +15,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use fareway_shared::address::{BaseUrl, Origin};
-use fareway_shared::tasks;
+use fareway_formats::address::{BaseUrl, Origin};
+use fareway_proxy::tasks;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;

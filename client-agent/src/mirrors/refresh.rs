@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fareway_shared::proxy::Upstreams;
-use fareway_shared::store::Store;
-use fareway_shared::watched::Stamp;
+use fareway_proxy::Upstreams;
+use fareway_proxy::watched::Stamp;
+use fareway_support::store::Store;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};

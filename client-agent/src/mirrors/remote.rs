@@ -6,12 +6,12 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use bytes::Bytes;
-use fareway_shared::address::{AddressError, BaseUrl, Origin, Scope, take_password};
-use fareway_shared::config::Invalid;
-use fareway_shared::control::Token;
-use fareway_shared::proxy::{Destination, Error, Exchange, Upstreams, body, headers};
-use fareway_shared::store::Store;
-use fareway_shared::text;
+use fareway_formats::address::{AddressError, BaseUrl, Origin, Scope, take_password};
+use fareway_formats::text;
+use fareway_proxy::{Destination, Error, Exchange, Upstreams, body, headers};
+use fareway_support::config::Invalid;
+use fareway_support::control::Token;
+use fareway_support::store::Store;
 use http::header::CACHE_CONTROL;
 use http::{HeaderValue, Method, StatusCode};
 use serde::{Deserialize, Serialize};

@@ -4,11 +4,11 @@ use std::fmt;
 use std::mem::take;
 use std::path::PathBuf;
 
-use fareway_shared::address::{AddressError, BaseUrl};
-use fareway_shared::config::{Invalid, Raw};
-use fareway_shared::text;
-use fareway_shared::watched::Stamp;
-use fareway_shared::wire::MAX_REPLICAS;
+use fareway_formats::address::{AddressError, BaseUrl};
+use fareway_formats::text;
+use fareway_formats::wire::MAX_REPLICAS;
+use fareway_proxy::watched::Stamp;
+use fareway_support::config::{Invalid, Raw};
 
 use super::list::{self, List};
 use super::remote::ListUrl;

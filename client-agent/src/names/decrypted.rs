@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
-use fareway_shared::address::Origin;
-use fareway_shared::config::{Invalid, Raw};
+use fareway_formats::address::Origin;
+use fareway_support::config::{Invalid, Raw};
 
 use super::TlsName;
 

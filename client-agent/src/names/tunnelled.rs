@@ -1,7 +1,7 @@
 //! The values of `--tls-site`.
 
-use fareway_shared::address::Origin;
-use fareway_shared::config::{Invalid, Raw};
+use fareway_formats::address::Origin;
+use fareway_support::config::{Invalid, Raw};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum TlsName {

@@ -3,10 +3,10 @@
 use std::net::IpAddr;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use fareway_shared::config::{Invalid, Raw};
-use fareway_shared::control::Token;
-use fareway_shared::proxy::{Error, Fault};
-use fareway_shared::text;
+use fareway_formats::text;
+use fareway_proxy::{Error, Fault};
+use fareway_support::config::{Invalid, Raw};
+use fareway_support::control::Token;
 use http::HeaderMap;
 use http::header::PROXY_AUTHORIZATION;
 use ipnet::IpNet;

@@ -6,11 +6,9 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::{Error, Fault, Upstreams};
-use fareway_shared::routing::{
-    Budgets, Dispatch, Failure, Finding, Replicas, Target, Timing, Verdict,
-};
+use fareway_formats::address::BaseUrl;
+use fareway_proxy::{Error, Fault, Upstreams};
+use fareway_routing::{Budgets, Dispatch, Failure, Finding, Replicas, Target, Timing, Verdict};
 use smallvec::SmallVec;
 use tokio::time::sleep_until;
 use tokio::time::timeout;

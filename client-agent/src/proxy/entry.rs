@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use fareway_shared::address::{BaseUrl, Origin};
+use fareway_formats::address::{BaseUrl, Origin};
 
 #[derive(Clone)]
 pub(crate) enum Entry {

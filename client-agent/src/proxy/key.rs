@@ -4,8 +4,8 @@
 use std::fmt;
 use std::time::Duration;
 
-use fareway_shared::proxy::{Exchange, REPLAY_BYTES};
-use fareway_shared::routing::{CacheKey, stable_hash};
+use fareway_proxy::{Exchange, REPLAY_BYTES};
+use fareway_routing::{CacheKey, stable_hash};
 use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 

@@ -6,9 +6,9 @@
 
 use std::sync::Arc;
 
-use fareway_shared::address::{BaseUrl, Origin};
-use fareway_shared::proxy::{Error, Fault, headers};
-use fareway_shared::status::is_own_host;
+use fareway_formats::address::{BaseUrl, Origin};
+use fareway_proxy::{Error, Fault, headers};
+use fareway_support::status::is_own_host;
 use http::header::{
     CONTENT_SECURITY_POLICY, HOST, ORIGIN, REFERER, SET_COOKIE, VIA, X_CONTENT_TYPE_OPTIONS,
 };

@@ -26,12 +26,10 @@ mod worker;
 
 use std::sync::Arc;
 
-use fareway_shared::access_log::{self, AccessLog};
-use fareway_shared::address::Origin;
-use fareway_shared::proxy::{
-    Body, Client, Destination, Error, Fault, Handler, Via, connection_auth,
-};
-use fareway_shared::wire::{self, is_replica_header};
+use fareway_formats::address::Origin;
+use fareway_formats::wire::{self, is_replica_header};
+use fareway_proxy::{Body, Client, Destination, Error, Fault, Handler, Via, connection_auth};
+use fareway_support::access_log::{self, AccessLog};
 use http::header::{HOST, PROXY_AUTHENTICATE, VIA};
 use http::{HeaderName, HeaderValue, Method, Request, Response, Uri, Version};
 use hyper::body::Incoming;

@@ -1,7 +1,7 @@
 //! Requests for the agent itself: its status routes, `/proxy.pac`, and a container client's first.
 
-use fareway_shared::proxy::{Body, Client, body};
-use fareway_shared::status;
+use fareway_proxy::{Body, Client, body};
+use fareway_support::status;
 use http::{HeaderValue, Request, Response, StatusCode};
 
 use super::pac;

@@ -4,11 +4,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fareway_shared::proxy::{
+use fareway_formats::well_known;
+use fareway_formats::wire::{ListDate, REPLICA_ADDRESSES, REPLICA_DATE, REPLICA_RETRY};
+use fareway_proxy::{
     Answerer, Body, Changes, Delivery, Destination, Error, Exchange, Notes, TlsFault,
 };
-use fareway_shared::well_known;
-use fareway_shared::wire::{ListDate, REPLICA_ADDRESSES, REPLICA_DATE, REPLICA_RETRY};
 use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderValue, Method, Response};
 

@@ -11,9 +11,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use fareway_shared::access_log::ids;
-use fareway_shared::proxy::{Body, Error, Exchange, Fault, Notes};
-use fareway_shared::routing::{Class, Request};
+use fareway_proxy::{Body, Error, Exchange, Fault, Notes};
+use fareway_routing::{Class, Request};
+use fareway_support::access_log::ids;
 use http::{Method, Response};
 
 use super::entry::Entry;

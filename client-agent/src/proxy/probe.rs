@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use fareway_shared::proxy::{Fault, Upstreams};
-use fareway_shared::routing::{Key, PROBE_WAIT, Probed};
-use fareway_shared::wire::{HandBackReason, Patience, REPLICA_PATIENCE};
+use fareway_formats::wire::{HandBackReason, Patience, REPLICA_PATIENCE};
+use fareway_proxy::{Fault, Upstreams};
+use fareway_routing::{Key, PROBE_WAIT, Probed};
 use http::HeaderMap;
 use http::header::HOST;
 use tokio::time::timeout;

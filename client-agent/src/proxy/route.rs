@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use fareway_shared::address::{BaseUrl, Origin, Scope};
-use fareway_shared::proxy::{Body, Client, Destination, Error, Exchange, Fault};
-use fareway_shared::wire::{self, is_replica_header};
+use fareway_formats::address::{BaseUrl, Origin, Scope};
+use fareway_formats::wire::{self, is_replica_header};
+use fareway_proxy::{Body, Client, Destination, Error, Exchange, Fault};
 use http::header::{COOKIE, HOST};
 use http::{Method, Request, Response, Uri};
 use hyper::body::Incoming;

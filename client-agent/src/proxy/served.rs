@@ -2,8 +2,8 @@
 
 use std::net::SocketAddr;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::config::{Invalid, Raw, parse};
+use fareway_formats::address::BaseUrl;
+use fareway_support::config::{Invalid, Raw, parse};
 
 #[derive(Clone)]
 pub(crate) struct Served {

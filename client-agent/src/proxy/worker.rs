@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use fareway_shared::proxy::Upstreams;
+use fareway_proxy::Upstreams;
 
 use super::access::Access;
 use crate::directory::Directory;

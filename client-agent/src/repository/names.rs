@@ -1,6 +1,6 @@
 //! What a file's name says in a repository of any kind.
 
-use fareway_shared::text::split_at_last;
+use fareway_formats::text::split_at_last;
 
 /// The extensions of packages, archives and images of disks.
 const BINARY: &[&str] = &[

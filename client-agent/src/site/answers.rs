@@ -3,7 +3,7 @@
 use std::hash::{Hash, Hasher};
 use std::sync::OnceLock;
 
-use fareway_shared::status::{AnswerCounts, Answers};
+use fareway_support::status::{AnswerCounts, Answers};
 
 /// Takes no room until it is used, and has no part in its owner's identity.
 #[derive(Debug, Default)]

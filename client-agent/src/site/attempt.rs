@@ -3,14 +3,25 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::proxy::{Error, Fault};
-use fareway_shared::routing::{
-    self, Answer, Failure, Finding, Key, Outcome, Pending, Probed, Router, Timing,
-};
-use fareway_shared::wire::Patience;
+use fareway_formats::wire::Patience;
+use fareway_proxy::{Error, Fault};
+use fareway_routing::{Answer, Failure, Finding, Key, Outcome, Pending, Probed, Router, Timing};
 use http::HeaderValue;
 
 use super::{Pin, Reason, Replica, Site, trouble};
+
+/// What a fault says of the replica that it was met at.
+pub(crate) fn outcome_of(fault: Fault) -> Outcome {
+    match fault {
+        _ if fault.is_client_fault() => Outcome::Void,
+        // This program is out of descriptors.
+        Fault::Overloaded => Outcome::Void,
+        Fault::Tls => Outcome::Failed(Failure::Tls),
+        _ if fault.is_unsent() => Outcome::Failed(Failure::Unreachable),
+        Fault::ResponseTimeout => Outcome::Failed(Failure::Silent),
+        _ => Outcome::Failed(Failure::Broken),
+    }
+}
 
 /// Refers to an attempt, also after it has ended.
 #[derive(Clone)]
@@ -18,7 +29,7 @@ pub(crate) struct AttemptHandle {
     pub(crate) site: Arc<Site>,
     pub(crate) replica: Arc<Replica>,
     /// The router's record of it.
-    record: routing::Attempt,
+    record: fareway_routing::Attempt,
 }
 
 impl AttemptHandle {
@@ -78,7 +89,7 @@ impl AttemptHandle {
 
     /// Blames the replica for a further request of this attempt's that failed.
     pub(crate) fn blame_for(&self, fault: Fault) {
-        if let Outcome::Failed(cause) = fault.into() {
+        if let Outcome::Failed(cause) = outcome_of(fault) {
             self.blame(cause);
         }
     }
@@ -139,7 +150,7 @@ impl Attempt {
     pub(super) fn new(
         site: &Arc<Site>,
         replica: Arc<Replica>,
-        record: routing::Attempt,
+        record: fareway_routing::Attempt,
         date: HeaderValue,
         started: Instant,
     ) -> Self {
@@ -197,7 +208,7 @@ impl Attempt {
         if error.fault == Fault::Tls {
             trouble::set(&mut self.site.state.lock().troubles.tls, &self.replica.url, error.tls);
         }
-        self.end(error.fault.into());
+        self.end(outcome_of(error.fault));
     }
 
     pub(crate) fn end(&mut self, outcome: Outcome) {

@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::{BaseUrl, Scope};
-use fareway_shared::proxy::{Certified, Destination};
-use fareway_shared::wire::{self, ListDate, Listed, MAX_REPLICAS, ReplicaList};
+use fareway_formats::address::{BaseUrl, Scope};
+use fareway_formats::wire::{self, ListDate, Listed, MAX_REPLICAS, ReplicaList};
+use fareway_proxy::{Certified, Destination};
 use http::HeaderMap;
 
 use super::{Mirror, Replica, Site, Source, State};

@@ -19,16 +19,16 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
-use fareway_shared::address::{BaseUrl, Scope};
-use fareway_shared::proxy::{Changes, Destination};
-use fareway_shared::routing::{Budgets, Key, Probed, ReplicaStatus, Router};
-use fareway_shared::wire::{ListDate, ReplicaList};
+use fareway_formats::address::{BaseUrl, Scope};
+use fareway_formats::wire::{ListDate, ReplicaList};
+use fareway_proxy::{Changes, Destination};
+use fareway_routing::{Budgets, Key, Probed, ReplicaStatus, Router};
 use http::HeaderValue;
 use http::header::{AUTHORIZATION, COOKIE, HOST};
 use parking_lot::Mutex;
 
 use self::answers::LazyAnswers;
-pub(crate) use self::attempt::{Attempt, AttemptHandle};
+pub(crate) use self::attempt::{Attempt, AttemptHandle, outcome_of};
 use self::list::UserList;
 use self::mirrors::Knowledge;
 pub(crate) use self::mirrors::{

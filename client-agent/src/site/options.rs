@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fareway_shared::config::{Invalid, Raw, parse};
+use fareway_support::config::{Invalid, Raw, parse};
 use http::{HeaderName, StatusCode};
 use ipnet::IpNet;
 
@@ -154,7 +154,7 @@ impl Affinity {
 fn zone(text: &str) -> Result<(String, Members), Invalid> {
     const FORM: &str = "must be NAME=NETWORK or NAME=HOST, such as a=10.0.1.0/24";
     let (name, members) = text.split_once('=').ok_or(FORM)?;
-    let host = fareway_shared::address::Origin::parse(members.trim(), false);
+    let host = fareway_formats::address::Origin::parse(members.trim(), false);
     let members = match (parse::network(&members.into()), host) {
         (Ok(network), _) => Members::Network(network),
         (_, Ok(host)) if !members.contains(':') => Members::Host(host.host().into()),

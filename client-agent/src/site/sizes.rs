@@ -2,7 +2,7 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use fareway_shared::proxy::LARGE_BYTES;
+use fareway_proxy::LARGE_BYTES;
 
 const SLOTS: usize = 256;
 /// About how many sizes the mean of a kind is taken over.

@@ -4,9 +4,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::routing::{Extent, Hedging, MayHandBack, Request};
-use fareway_shared::wire::{ListDate, Listed, MAX_PROFILED};
+use fareway_formats::address::BaseUrl;
+use fareway_formats::wire::{ListDate, Listed, MAX_PROFILED};
+use fareway_routing::{Extent, Hedging, MayHandBack, Request};
 
 use super::pin::{INDEX_FAILOVER_DELAY, Pin};
 use super::{Attempt, Preferences, Replica, Site, SiteOptions, Source, State};

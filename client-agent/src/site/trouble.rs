@@ -1,8 +1,8 @@
 //! What is known to be wrong with a site or a replica, besides what the router has seen.
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::TlsFault;
-use fareway_shared::routing::stable_hash;
+use fareway_formats::address::BaseUrl;
+use fareway_proxy::TlsFault;
+use fareway_routing::stable_hash;
 
 use super::{Replica, Site, Source, State};
 

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fareway_shared::address::{BaseUrl, Origin, Scope};
-use fareway_shared::proxy::{Destination, Timeouts};
-use fareway_shared::routing::Rule;
+use fareway_formats::address::{BaseUrl, Origin, Scope};
+use fareway_proxy::{Destination, Timeouts};
+use fareway_routing::Rule;
 
 use super::SiteOptions;
 use crate::names::DecryptedNames;

@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Instant;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::tunnel::Passed;
-use fareway_shared::routing::{Failure, ReplicaStatus};
+use fareway_formats::address::BaseUrl;
+use fareway_proxy::tunnel::Passed;
+use fareway_routing::{Failure, ReplicaStatus};
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;

@@ -1,7 +1,7 @@
 //! A site's recent past on the status page: its charts, and what befell its replicas.
 
-use fareway_shared::status::page::{Line, RED, Times, chart, legend};
-use fareway_shared::units::{show_age, show_rate, show_time};
+use fareway_formats::units::{show_age, show_rate, show_time};
+use fareway_support::status::page::{Line, RED, Times, chart, legend};
 use maud::{Markup, html};
 use tokio::time::Instant;
 

@@ -10,10 +10,10 @@ pub(crate) mod summary;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::Traffic;
-use fareway_shared::routing::{Failure, ReplicaStatus};
-use fareway_shared::status::{AnswerCounts, MAX_SERIES, Metrics, Observed};
+use fareway_formats::address::BaseUrl;
+use fareway_proxy::Traffic;
+use fareway_routing::{Failure, ReplicaStatus};
+use fareway_support::status::{AnswerCounts, MAX_SERIES, Metrics, Observed};
 use serde::Serialize;
 
 pub(crate) use self::history::Recorder;

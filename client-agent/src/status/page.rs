@@ -1,7 +1,7 @@
 //! The client agent's status page.
 
-use fareway_shared::status::page::{bar, figure, legend, table, text, verdict};
-use fareway_shared::units::{show_count, show_number, show_size, show_time};
+use fareway_formats::units::{show_count, show_number, show_size, show_time};
+use fareway_support::status::page::{bar, figure, legend, table, text, verdict};
 use maud::{Markup, html};
 
 use super::{ReplicaView, SiteView, Snapshot, charts};

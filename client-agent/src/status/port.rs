@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use fareway_shared::proxy::{Body, Client, Handler, body};
-use fareway_shared::status;
+use fareway_proxy::{Body, Client, Handler, body};
+use fareway_support::status;
 use http::header::HOST;
 use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;

@@ -2,8 +2,8 @@
 
 use std::cmp::Reverse;
 
-use fareway_shared::program::summary::{MAX_ROWS, MAX_SITES, Summary, Totals, cell, percent};
-use fareway_shared::units::{show_count, show_number, show_size, show_time};
+use fareway_formats::units::{show_count, show_number, show_size, show_time};
+use fareway_support::program::summary::{MAX_ROWS, MAX_SITES, Summary, Totals, cell, percent};
 use serde::Deserialize;
 
 /// The factor by which a time or a price must differ to be given as a reason.

@@ -4,9 +4,9 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 
 use clap::Command;
-use fareway_shared::config::Sources;
-use fareway_shared::program::Program;
-use fareway_shared::program::summary::Summary;
+use fareway_support::config::Sources;
+use fareway_support::program::Program;
+use fareway_support::program::summary::Summary;
 
 use crate::commands::{measure, orders};
 use crate::settings::Settings;

@@ -5,7 +5,7 @@ mod serve;
 
 use std::process::ExitCode;
 
-use fareway_shared::program::{self, Failure, Launch};
+use fareway_support::program::{self, Failure, Launch};
 
 use crate::commands::{measure, orders};
 use crate::settings::Settings;

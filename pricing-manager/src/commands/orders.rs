@@ -1,9 +1,9 @@
 //! `set-target`, `clear-target`, `drain` and `undrain`: orders to a running manager.
 
 use clap::{Arg, ArgMatches, Command};
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Caller;
-use fareway_shared::program::{self, Failure};
+use fareway_formats::address::BaseUrl;
+use fareway_support::control::Caller;
+use fareway_support::program::{self, Failure};
 
 use crate::settings::{self, Settings};
 use crate::state::orders::Order;

@@ -8,9 +8,9 @@ mod registry;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::{AddressError, Origin};
-use fareway_shared::control::{Assignment, Report};
-use fareway_shared::wire::ListDate;
+use fareway_formats::address::{AddressError, Origin};
+use fareway_formats::wire::ListDate;
+use fareway_support::control::{Assignment, Report};
 
 use self::orders::{Order, OrderError, Orders};
 use self::pool::{Balance, Goals, Pool, PoolFull};

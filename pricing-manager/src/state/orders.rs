@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Message;
+use fareway_formats::address::BaseUrl;
+use fareway_support::control::Message;
 use serde::{Deserialize, Serialize};
 
 /// The most replicas that orders are kept for.

@@ -5,8 +5,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Offer;
+use fareway_formats::address::BaseUrl;
+use fareway_support::control::Offer;
 
 /// How long an offer stands. Members renew theirs every two seconds.
 const LIFE: Duration = Duration::from_secs(15);

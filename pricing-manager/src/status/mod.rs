@@ -6,12 +6,12 @@ mod warnings;
 
 use std::sync::Arc;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Offer;
-use fareway_shared::proxy::Traffic;
-use fareway_shared::status::page::History;
-use fareway_shared::status::{Metrics, Observed};
-use fareway_shared::wire::ListDate;
+use fareway_formats::address::BaseUrl;
+use fareway_formats::wire::ListDate;
+use fareway_proxy::Traffic;
+use fareway_support::control::Offer;
+use fareway_support::status::page::History;
+use fareway_support::status::{Metrics, Observed};
 use parking_lot::Mutex;
 use serde::Serialize;
 

@@ -1,8 +1,10 @@
 //! The manager's status page.
 
-use fareway_shared::control::Offer;
-use fareway_shared::status::page::{COLOURS, Line, Times, bar, chart, figure, legend, table, text};
-use fareway_shared::units::show_size;
+use fareway_formats::units::show_size;
+use fareway_support::control::Offer;
+use fareway_support::status::page::{
+    COLOURS, Line, Times, bar, chart, figure, legend, table, text,
+};
 use maud::{Markup, html};
 
 use super::WORRYING_SILENCE;

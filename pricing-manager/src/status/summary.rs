@@ -1,7 +1,9 @@
 //! What `pricing-manager status` prints: each site's shares, beside what the prices aim for.
 
-use fareway_shared::program::summary::{MAX_ROWS, MAX_SITES, Summary, cell, percent, request_rate};
-use fareway_shared::units::{show_count, show_rate, show_time};
+use fareway_formats::units::{show_count, show_rate, show_time};
+use fareway_support::program::summary::{
+    MAX_ROWS, MAX_SITES, Summary, cell, percent, request_rate,
+};
 use serde::Deserialize;
 
 use super::WORRYING_SILENCE;

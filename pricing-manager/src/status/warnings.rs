@@ -3,8 +3,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::units::show_time;
+use fareway_formats::address::BaseUrl;
+use fareway_formats::units::show_time;
 use serde::Serialize;
 
 use super::WORRYING_SILENCE;
@@ -86,8 +86,8 @@ fn is_heard(pool: &Pool) -> bool {
 mod tests {
     use std::time::{Duration, Instant};
 
-    use fareway_shared::control::Report;
-    use fareway_shared::wire::ListDate;
+    use fareway_formats::wire::ListDate;
+    use fareway_support::control::Report;
 
     use super::*;
     use crate::state::pool::{Goals, tests};

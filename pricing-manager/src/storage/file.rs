@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use fareway_shared::store::Store;
+use fareway_support::store::Store;
 use parking_lot::Mutex;
 
 use super::stored::{FORMAT, Stored};

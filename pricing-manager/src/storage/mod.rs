@@ -7,7 +7,7 @@ mod stored;
 
 use std::path::Path;
 
-use fareway_shared::address::BaseUrl;
+use fareway_formats::address::BaseUrl;
 use parking_lot::Mutex;
 use serde::Serialize;
 

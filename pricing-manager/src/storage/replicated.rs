@@ -3,8 +3,8 @@
 
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::store;
+use fareway_formats::address::BaseUrl;
+use fareway_support::store;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};

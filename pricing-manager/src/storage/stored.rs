@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Offer;
-use fareway_shared::wire::ReplicaList;
+use fareway_formats::address::BaseUrl;
+use fareway_formats::wire::ReplicaList;
+use fareway_support::control::Offer;
 use serde::{Deserialize, Serialize};
 
 use crate::state::State;

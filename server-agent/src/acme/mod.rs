@@ -13,9 +13,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::store::Store;
-use fareway_shared::units::show_time;
+use fareway_formats::address::BaseUrl;
+use fareway_formats::units::show_time;
+use fareway_support::store::Store;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
@@ -49,7 +49,7 @@ impl Config {
     /// The certificate from an earlier run, if there is one. The file is only read.
     pub(crate) fn stored_certificate(&self) -> Option<Certificate> {
         let bytes = std::fs::read(self.file()).ok()?;
-        fareway_shared::store::decode::<Stored>(&bytes, FORMAT).ok()?.certificate?.load().ok()
+        fareway_support::store::decode::<Stored>(&bytes, FORMAT).ok()?.certificate?.load().ok()
     }
 }
 

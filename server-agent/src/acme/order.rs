@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD as BASE64, Engine};
-use fareway_shared::control::Challenge;
+use fareway_support::control::Challenge;
 use instant_acme::{
     Account, AuthorizationStatus, ChallengeType, Error, Identifier, Key, NewOrder, Order,
     OrderStatus, RetryPolicy,

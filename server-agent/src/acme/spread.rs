@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use bytes::Bytes;
-use fareway_shared::address::{BaseUrl, Origin};
-use fareway_shared::control::{Challenge, Token};
-use fareway_shared::proxy::tls::Roots;
-use fareway_shared::proxy::{Body, Certified, Connector, Destination, Exchange, Upstreams, body};
-use fareway_shared::wire;
+use fareway_formats::address::{BaseUrl, Origin};
+use fareway_formats::wire;
+use fareway_proxy::tls::Roots;
+use fareway_proxy::{Body, Certified, Connector, Destination, Exchange, Upstreams, body};
+use fareway_support::control::{Challenge, Token};
 use futures_util::future::join_all;
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode};
 use tokio::time::{sleep, timeout};

@@ -1,8 +1,8 @@
 //! The file that holds a site's account, its certificate and both keys. They are written together, so
 //! a crash cannot leave a certificate without its key.
 
-use fareway_shared::config::Invalid;
-use fareway_shared::proxy::tls;
+use fareway_proxy::tls;
+use fareway_support::config::Invalid;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::{Destination, Exchange, Upstreams, body};
+use fareway_formats::address::BaseUrl;
+use fareway_proxy::{Destination, Exchange, Upstreams, body};
 use futures_util::future::BoxFuture;
 use http::header::RETRY_AFTER;
 use http::{HeaderMap, Request, Response};

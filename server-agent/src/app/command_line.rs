@@ -3,9 +3,9 @@
 use std::net::SocketAddr;
 
 use clap::Command;
-use fareway_shared::config::Sources;
-use fareway_shared::program::Program;
-use fareway_shared::program::summary::Summary;
+use fareway_support::config::Sources;
+use fareway_support::program::Program;
+use fareway_support::program::summary::Summary;
 
 use super::commands::{calibrate, check};
 use crate::settings::{Settings, validation};

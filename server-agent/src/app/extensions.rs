@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use fareway_shared::config::{Invalid, parse};
-use fareway_shared::program::{Failure, Launch};
+use fareway_support::config::{Invalid, parse};
+use fareway_support::program::{Failure, Launch};
 
 use crate::load::{Cpu, Monitor, Readings};
 use crate::policy::{self, Policy};

@@ -13,7 +13,7 @@ mod ticker;
 
 use std::process::ExitCode;
 
-use fareway_shared::program::{self, Launch};
+use fareway_support::program::{self, Launch};
 
 pub use self::extensions::Extensions;
 use crate::settings::Settings;

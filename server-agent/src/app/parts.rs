@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use fareway_shared::access_log::AccessLog;
-use fareway_shared::address::Origin;
-use fareway_shared::proxy::{Connector, Traffic, Upstreams, Via};
+use fareway_formats::address::Origin;
+use fareway_proxy::{Connector, Traffic, Upstreams, Via};
+use fareway_support::access_log::AccessLog;
 
 use super::pipeline::Pipeline;
 use crate::acme::{LastFailure, Spreader};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fareway_shared::proxy::{Body, Client, Handler};
+use fareway_proxy::{Body, Client, Handler};
 use http::{Request, Response};
 use hyper::body::Incoming;
 

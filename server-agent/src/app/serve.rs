@@ -5,10 +5,10 @@ use std::net::{IpAddr, SocketAddr, SocketAddrV4};
 use std::sync::Arc;
 use std::time::Duration;
 
-use fareway_shared::program::{Failure, Launch};
-use fareway_shared::proxy::{Limits, Listener, ProxyProtocol, Server, Traffic, Upstreams};
-use fareway_shared::signals::{Signal, Signals};
-use fareway_shared::tasks;
+use fareway_proxy::tasks;
+use fareway_proxy::{Limits, Listener, ProxyProtocol, Server, Traffic, Upstreams};
+use fareway_support::program::{Failure, Launch};
+use fareway_support::signals::{Signal, Signals};
 use futures_util::FutureExt;
 use futures_util::future::OptionFuture;
 use tokio::sync::watch;

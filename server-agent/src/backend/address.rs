@@ -3,9 +3,9 @@
 use std::fmt;
 use std::sync::Arc;
 
-use fareway_shared::address::{AddressError, BaseUrl};
-use fareway_shared::config::{Invalid, Raw};
-use fareway_shared::proxy::Destination;
+use fareway_formats::address::{AddressError, BaseUrl};
+use fareway_proxy::Destination;
+use fareway_support::config::{Invalid, Raw};
 
 /// The bytes that the system has for a socket's path.
 const MAX_PATH_BYTES: usize = if cfg!(target_os = "linux") { 107 } else { 103 };

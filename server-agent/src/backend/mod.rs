@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
-use fareway_shared::proxy::{Exchange, Fault, Upstreams};
-use fareway_shared::tasks;
+use fareway_proxy::tasks;
+use fareway_proxy::{Exchange, Fault, Upstreams};
 use http::header::HOST;
 use http::{HeaderMap, Method, StatusCode};
 use parking_lot::Mutex;
@@ -36,7 +36,7 @@ pub(crate) type CurrentBackend = ArcSwapOption<Backend>;
 #[derive(Debug, thiserror::Error)]
 enum Down {
     #[error("{0}")]
-    Unreachable(#[from] fareway_shared::proxy::Error),
+    Unreachable(#[from] fareway_proxy::Error),
     #[error("{path} answered {status}")]
     Unhealthy { path: String, status: StatusCode },
     #[error("no answer within {TIME_LIMIT:?}")]

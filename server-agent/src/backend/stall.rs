@@ -7,8 +7,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::proxy::Upstreams;
-use fareway_shared::routing::{Doubt, Finding, Liveness, PROBE_WAIT, ProbeBudget};
+use fareway_proxy::Upstreams;
+use fareway_routing::{Doubt, Finding, Liveness, PROBE_WAIT, ProbeBudget};
 use tokio::time::{sleep, timeout};
 use tracing::debug;
 

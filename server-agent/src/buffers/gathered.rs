@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use fareway_shared::proxy::{REPLAY_BYTES, RequestBody};
+use fareway_proxy::{REPLAY_BYTES, RequestBody};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, SizeHint};
 

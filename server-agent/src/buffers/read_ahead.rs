@@ -6,7 +6,7 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Body, Error, Fault};
+use fareway_proxy::{Body, Error, Fault};
 use hyper::body::{Body as _, Frame, SizeHint};
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use fareway_shared::config::Invalid;
-use fareway_shared::proxy::tls;
-use fareway_shared::units::show_time;
+use fareway_formats::units::show_time;
+use fareway_proxy::tls;
+use fareway_support::config::Invalid;
 use rustls::sign::CertifiedKey;
 use serde::Serialize;
 use webpki::EndEntityCert;

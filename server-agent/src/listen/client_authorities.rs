@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use fareway_shared::config::Invalid;
-use fareway_shared::proxy::tls;
-use fareway_shared::watched::Watched;
+use fareway_proxy::tls;
+use fareway_proxy::watched::Watched;
+use fareway_support::config::Invalid;
 use rustls::client::danger::HandshakeSignatureValid;
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, UnixTime};

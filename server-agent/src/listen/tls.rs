@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
-use fareway_shared::config::Invalid;
-use fareway_shared::proxy::tls;
-use fareway_shared::watched::Stamp;
+use fareway_proxy::tls;
+use fareway_proxy::watched::Stamp;
+use fareway_support::config::Invalid;
 use rustls::client::ResolvesClientCert;
 use rustls::server::{ClientHello, NoServerSessionStorage, ResolvesServerCert};
 use rustls::sign::CertifiedKey;

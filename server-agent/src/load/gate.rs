@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use fareway_shared::routing::Class;
+use fareway_routing::Class;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tracing::{info, warn};

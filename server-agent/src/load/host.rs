@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::Origin;
-use fareway_shared::proxy::Destination;
+use fareway_formats::address::Origin;
+use fareway_proxy::Destination;
 use parking_lot::Mutex;
 
 use super::gauge::{Answer, Baseline, Gauge};

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use fareway_shared::control::Volume;
+use fareway_support::control::Volume;
 use parking_lot::Mutex;
 
 /// What the rates are taken over.

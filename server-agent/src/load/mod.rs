@@ -21,9 +21,9 @@ use std::time::{Duration, Instant};
 
 pub(crate) use claim::{Claim, Priority};
 pub(crate) use cpu::Cpu;
-use fareway_shared::proxy::Traffic;
-use fareway_shared::routing::Class;
-use fareway_shared::wire::LoadHint;
+use fareway_formats::wire::LoadHint;
+use fareway_proxy::Traffic;
+use fareway_routing::Class;
 pub(crate) use gate::{Entry, Gate, Permit};
 pub(crate) use gauge::{Figures, Gauge};
 pub(crate) use host::{Calibration, Host, HostGuard};
@@ -50,7 +50,7 @@ pub(crate) struct Load {
     pub(crate) meter: Meter,
     pub(crate) latency: Latency,
     /// The same times, in the coarser buckets of the metrics.
-    pub(crate) answers: fareway_shared::status::Answers,
+    pub(crate) answers: fareway_support::status::Answers,
     pub(crate) queue: Arc<Queue>,
     pub(crate) gate: Arc<Gate>,
     /// Present with `--bandwidth-cap`.

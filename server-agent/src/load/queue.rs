@@ -6,9 +6,9 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Body, BodyClock, Exchange, Reply, grpc};
-use fareway_shared::routing::{BackendModel, Class, Pending};
-use fareway_shared::wire::{LoadHint, Outlook, Profile};
+use fareway_formats::wire::{LoadHint, Outlook, Profile};
+use fareway_proxy::{Body, BodyClock, Exchange, Reply, grpc};
+use fareway_routing::{BackendModel, Class, Pending};
 use hyper::body::Frame;
 use parking_lot::Mutex;
 

@@ -2,8 +2,8 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use fareway_shared::address::BaseUrl;
-use fareway_shared::wire;
+use fareway_formats::address::BaseUrl;
+use fareway_formats::wire;
 use http::HeaderMap;
 use http::header::{COOKIE, SET_COOKIE};
 

@@ -7,7 +7,7 @@ use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::BaseUrl;
+use fareway_formats::address::BaseUrl;
 use serde::{Deserialize, Serialize};
 
 use super::Peers;

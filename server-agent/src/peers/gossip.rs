@@ -15,10 +15,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::{Connector, Destination, Upstreams};
-use fareway_shared::tasks;
-use fareway_shared::wire::MAX_PROFILED;
+use fareway_formats::address::BaseUrl;
+use fareway_formats::wire::MAX_PROFILED;
+use fareway_proxy::tasks;
+use fareway_proxy::{Connector, Destination, Upstreams};
 use socket2::{Domain, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::sync::watch;
@@ -244,10 +244,9 @@ async fn follow(
         drop(old);
         let found = match &connection {
             Some(connection) => connection.peer_addr().ok(),
-            None => fareway_shared::proxy::resolve(origin)
-                .await
-                .ok()
-                .and_then(|found| found.first().copied()),
+            None => {
+                fareway_proxy::resolve(origin).await.ok().and_then(|found| found.first().copied())
+            }
         };
         let is_watched = connection.is_some() || peers.config.mode == Mode::Local;
         peers.table.lock().set_watched(url, is_watched);

@@ -1,6 +1,6 @@
 //! What counts as an agent's load.
 
-use fareway_shared::config::{Invalid, Raw, parse};
+use fareway_support::config::{Invalid, Raw, parse};
 
 use crate::load::{Load, Readings};
 

@@ -20,9 +20,9 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Token;
-use fareway_shared::proxy::Client;
+use fareway_formats::address::BaseUrl;
+use fareway_proxy::Client;
+use fareway_support::control::Token;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 

@@ -10,9 +10,10 @@ use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use bytes::Bytes;
-use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::{Body, Client, Exchange, Fault, Upstreams, body};
-use fareway_shared::{status, wire};
+use fareway_formats::address::BaseUrl;
+use fareway_formats::wire;
+use fareway_proxy::{Body, Client, Exchange, Fault, Upstreams, body};
+use fareway_support::status;
 use http::{HeaderMap, HeaderName, Method, Request, Response, StatusCode};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -36,7 +37,7 @@ const MAX_PAUSE: Duration = Duration::from_secs(60);
 #[derive(Debug, thiserror::Error)]
 enum Unheard {
     #[error("{0}")]
-    Unreachable(#[from] fareway_shared::proxy::Error),
+    Unreachable(#[from] fareway_proxy::Error),
     #[error("it did not answer within {TIME_LIMIT:?}")]
     Silent,
     #[error("it answered {0}")]

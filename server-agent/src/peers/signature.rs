@@ -4,8 +4,8 @@
 use std::time::{Duration, SystemTime};
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
-use fareway_shared::control::Token;
-use fareway_shared::wire;
+use fareway_formats::wire;
+use fareway_support::control::Token;
 use http::header::FORWARDED;
 use http::{HeaderMap, HeaderName, HeaderValue};
 

@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::{SocketAddr, SocketAddrV4};
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Rescuers;
-use fareway_shared::well_known::Condition;
-use fareway_shared::wire::Profile;
+use fareway_formats::address::BaseUrl;
+use fareway_formats::well_known::Condition;
+use fareway_formats::wire::Profile;
+use fareway_support::control::Rescuers;
 use rand::{Rng, RngExt};
 use serde::{Deserialize, Serialize};
 
-use fareway_shared::rendezvous;
+use fareway_routing::rendezvous;
 
 /// A peer that has said nothing for this long is forgotten.
 const SILENCE: Duration = Duration::from_millis(2500);

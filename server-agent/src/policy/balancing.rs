@@ -7,7 +7,7 @@ use std::hash::Hash;
 use parking_lot::Mutex;
 
 use super::{Candidate, Policy, Request, sort_by_key};
-use fareway_shared::rendezvous::{self, hash};
+use fareway_routing::rendezvous::{self, hash};
 
 /// LARD moves a path off a host with more connections than the high mark when another has fewer
 /// than the low one, and in any case at twice the high mark.

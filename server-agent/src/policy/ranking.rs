@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use fareway_shared::proxy::{Changes, headers};
-use fareway_shared::wire;
+use fareway_formats::wire;
+use fareway_proxy::{Changes, headers};
 use http::header::*;
 use http::request::Parts;
 

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Excess;
-use fareway_shared::proxy::{Body, body};
-use fareway_shared::well_known::{Condition, Document, Member};
-use fareway_shared::wire::{
+use fareway_formats::address::BaseUrl;
+use fareway_formats::well_known::{Condition, Document, Member};
+use fareway_formats::wire::{
     self, ListDate, Listed, PRICES, Profile, REPLICA_DATE, REPLICA_DISCOUNT, ReplicaList,
 };
+use fareway_proxy::{Body, body};
+use fareway_support::control::Excess;
 use http::header::CACHE_CONTROL;
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use parking_lot::Mutex;

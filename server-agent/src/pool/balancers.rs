@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
-use fareway_shared::proxy::Listener;
-use fareway_shared::tasks;
-use fareway_shared::wire;
+use fareway_formats::wire;
+use fareway_proxy::Listener;
+use fareway_proxy::tasks;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;

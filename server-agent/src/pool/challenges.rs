@@ -3,8 +3,8 @@
 
 use std::collections::VecDeque;
 
-use fareway_shared::control::Challenge;
-use fareway_shared::wire::MAX_REPLICAS;
+use fareway_formats::wire::MAX_REPLICAS;
+use fareway_support::control::Challenge;
 use parking_lot::Mutex;
 
 /// An old answer is of no use to anyone, so those of peers are simply kept until they are pushed out.

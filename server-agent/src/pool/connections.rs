@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use fareway_shared::proxy::{Client, Traffic};
+use fareway_proxy::{Client, Traffic};
 use parking_lot::Mutex;
 
 /// A connection that its client ends sooner than this did not hold its load.

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::{Assignment, Caller, Report, Setpoint, Token, Volume};
-use fareway_shared::proxy::Upstreams;
-use fareway_shared::tasks;
-use fareway_shared::wire::ReplicaList;
+use fareway_formats::address::BaseUrl;
+use fareway_formats::wire::ReplicaList;
+use fareway_proxy::Upstreams;
+use fareway_proxy::tasks;
+use fareway_support::control::{Assignment, Caller, Report, Setpoint, Token, Volume};
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 use tokio::time::sleep;

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fareway_shared::address::{BaseUrl, Origin};
-use fareway_shared::proxy::{Certified, Destination};
-use fareway_shared::well_known::Condition;
-use fareway_shared::wire::Profile;
+use fareway_formats::address::{BaseUrl, Origin};
+use fareway_formats::well_known::Condition;
+use fareway_formats::wire::Profile;
+use fareway_proxy::{Certified, Destination};
 
 use super::advert::Advert;
 use super::challenges::Challenges;

@@ -5,9 +5,9 @@
 
 use std::collections::BTreeSet;
 
-use fareway_shared::address::{BaseUrl, Origin};
-use fareway_shared::control::Rescuers;
-use fareway_shared::wire::{Listed, ReplicaList};
+use fareway_formats::address::{BaseUrl, Origin};
+use fareway_formats::wire::{Listed, ReplicaList};
+use fareway_support::control::Rescuers;
 
 /// Bounds on what is listed. Each site needs a list of its own, and each rescuer lengthens a head.
 const MAX_SITES: usize = 4;
@@ -71,7 +71,7 @@ impl RescuedSite {
 
 #[cfg(test)]
 mod tests {
-    use fareway_shared::wire::ListDate;
+    use fareway_formats::wire::ListDate;
     use http::HeaderMap;
 
     use super::*;

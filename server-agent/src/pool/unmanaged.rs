@@ -6,8 +6,8 @@
 
 use std::time::Duration;
 
-use fareway_shared::control::{Report, Setpoint};
-use fareway_shared::pricing::Price;
+use fareway_pricing::Price;
+use fareway_support::control::{Report, Setpoint};
 
 /// Seconds in which an easing price loses two thirds of its logarithm.
 const EASING_TIME: f64 = 10.0;
@@ -98,8 +98,8 @@ fn kept(report: &Report) -> f64 {
 
 #[cfg(test)]
 mod tests {
-    use fareway_shared::control::Volume;
-    use fareway_shared::routing::Rule;
+    use fareway_routing::Rule;
+    use fareway_support::control::Volume;
 
     use super::*;
 

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use aws_lc_rs::digest::{SHA256, digest};
-use fareway_shared::proxy::{Client, headers};
+use fareway_proxy::{Client, headers};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use x509_parser::extensions::GeneralName;
 

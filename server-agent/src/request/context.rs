@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
-use fareway_shared::address::Origin;
-use fareway_shared::proxy::{Client, Exchange};
-use fareway_shared::routing::Class;
-use fareway_shared::wire::ListDate;
+use fareway_formats::address::Origin;
+use fareway_formats::wire::ListDate;
+use fareway_proxy::{Client, Exchange};
+use fareway_routing::Class;
 use http::uri::PathAndQuery;
 use http::{HeaderValue, Method};
 

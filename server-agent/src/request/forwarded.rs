@@ -3,8 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 
 use arc_swap::ArcSwap;
-use fareway_shared::proxy::{Client, headers};
-use fareway_shared::wire;
+use fareway_formats::wire;
+use fareway_proxy::{Client, headers};
 use http::header::{FORWARDED, HOST};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;

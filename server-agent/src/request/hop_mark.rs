@@ -3,8 +3,8 @@
 //! A cookie would not follow the client to another host, and a header would not survive the
 //! redirect. Forging the mark gains a client nothing but being served where it asks.
 
-use fareway_shared::proxy::Body;
-use fareway_shared::wire;
+use fareway_formats::wire;
+use fareway_proxy::Body;
 use http::header::LOCATION;
 use http::{Response, StatusCode, Uri};
 use hyper::ext::ReasonPhrase;

@@ -17,4 +17,4 @@ pub(crate) use route::Route;
 pub(crate) use served::{Answered, Flow, Served, ServedBy, answer};
 
 /// The agent's name in `Proxy-Status`.
-pub(crate) const PROXY_NAME: &str = fareway_shared::proxy::SERVER_AGENT;
+pub(crate) const PROXY_NAME: &str = fareway_proxy::SERVER_AGENT;

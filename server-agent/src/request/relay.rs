@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use fareway_shared::address::{BaseUrl, Origin};
-use fareway_shared::proxy::{Body, Download, Error, Exchange, Relocation};
-use fareway_shared::wire::is_replica_header;
+use fareway_formats::address::{BaseUrl, Origin};
+use fareway_formats::wire::is_replica_header;
+use fareway_proxy::{Body, Download, Error, Exchange, Relocation};
 use http::Response;
 use http::header::HOST;
 

@@ -1,7 +1,7 @@
 //! A response on its way out, and how a stage ends a request early.
 
-use fareway_shared::proxy::{Body, Error, Fault};
-use fareway_shared::wire::PROXY_STATUS;
+use fareway_formats::wire::PROXY_STATUS;
+use fareway_proxy::{Body, Error, Fault};
 use http::Response;
 use hyper::ext::ReasonPhrase;
 

@@ -4,8 +4,8 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Caller;
+use fareway_formats::address::BaseUrl;
+use fareway_support::control::Caller;
 use parking_lot::Mutex;
 
 /// About as long as a ticket is good for.

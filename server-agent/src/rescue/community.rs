@@ -6,8 +6,8 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::{BaseUrl, Origin};
-use fareway_shared::control::Token;
+use fareway_formats::address::{BaseUrl, Origin};
+use fareway_support::control::Token;
 use parking_lot::Mutex;
 use tracing::info;
 

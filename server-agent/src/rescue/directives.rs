@@ -3,7 +3,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use fareway_shared::proxy::headers;
+use fareway_proxy::headers;
 use http::header::{AGE, CACHE_CONTROL, DATE, EXPIRES, LAST_MODIFIED};
 use http::{HeaderMap, HeaderName, StatusCode};
 

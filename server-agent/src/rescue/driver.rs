@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use fareway_shared::address::{BaseUrl, Scope};
-use fareway_shared::control::Caller;
-use fareway_shared::proxy::{Destination, Upstreams};
-use fareway_shared::tasks;
+use fareway_formats::address::{BaseUrl, Scope};
+use fareway_proxy::tasks;
+use fareway_proxy::{Destination, Upstreams};
+use fareway_support::control::Caller;
 use futures_util::future::join_all;
 use tokio::time::MissedTickBehavior;
 use tracing::{debug, info};

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::{AddressError, BaseUrl, Origin, Scope, is_blocked_port};
-use fareway_shared::control::{CallError, Caller, Message, Receiver};
-use fareway_shared::proxy::{Body, Client, Destination, RequestBody, Upstreams, body};
+use fareway_formats::address::{AddressError, BaseUrl, Origin, Scope, is_blocked_port};
+use fareway_proxy::{Body, Client, Destination, RequestBody, Upstreams, body};
+use fareway_support::control::{CallError, Caller, Message, Receiver};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use http::{Request, Response, StatusCode};
@@ -189,7 +189,7 @@ impl Inbox {
         {
             return addresses;
         }
-        let found = fareway_shared::proxy::resolve(site).await;
+        let found = fareway_proxy::resolve(site).await;
         found.into_iter().flatten().map(|address| address.ip()).collect()
     }
 }

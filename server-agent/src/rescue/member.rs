@@ -4,8 +4,8 @@ use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Token;
+use fareway_formats::address::BaseUrl;
+use fareway_support::control::Token;
 
 pub(super) struct Member {
     /// Where the others reach this agent, and the address behind that.
@@ -29,7 +29,7 @@ pub(crate) enum AddressUnknown {
 }
 
 async fn resolve(url: &BaseUrl) -> Option<SocketAddr> {
-    fareway_shared::proxy::resolve(url.origin()).await.ok()?.first().copied()
+    fareway_proxy::resolve(url.origin()).await.ok()?.first().copied()
 }
 
 /// The address behind this agent's own `url`.

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Message;
+use fareway_formats::address::BaseUrl;
+use fareway_support::control::Message;
 use http::{HeaderMap, HeaderName};
 use serde::{Deserialize, Serialize};
 

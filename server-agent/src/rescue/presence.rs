@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use fareway_shared::control::{Caller, Offer};
-use fareway_shared::proxy::Upstreams;
+use fareway_proxy::Upstreams;
+use fareway_support::control::{Caller, Offer};
 use futures_util::future::join_all;
 use tokio::time::sleep;
 use tracing::{info, warn};

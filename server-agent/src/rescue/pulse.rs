@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Body, Destination, Download, Exchange, Fault, Upstreams, body};
+use fareway_proxy::{Body, Destination, Download, Exchange, Fault, Upstreams, body};
 use futures_util::stream::unfold;
 use http::header::CACHE_CONTROL;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};

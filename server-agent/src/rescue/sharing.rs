@@ -1,6 +1,6 @@
 //! Which requests and responses a rescuer may handle. Both sides must agree on that.
 
-use fareway_shared::proxy::{Exchange, headers};
+use fareway_proxy::{Exchange, headers};
 use http::header::*;
 use http::{HeaderMap, Method};
 

@@ -1,6 +1,6 @@
 //! Rescue, as the status routes show it. Rates are bytes a second.
 
-use fareway_shared::address::BaseUrl;
+use fareway_formats::address::BaseUrl;
 use serde::Serialize;
 
 use super::community::Community;

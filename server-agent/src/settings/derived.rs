@@ -3,11 +3,11 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use fareway_shared::address::{BaseUrl, Origin};
-use fareway_shared::control::Token;
-use fareway_shared::program::{self, Failure};
-use fareway_shared::proxy::{Connector, Timeouts};
-use fareway_shared::wire;
+use fareway_formats::address::{BaseUrl, Origin};
+use fareway_formats::wire;
+use fareway_proxy::{Connector, Timeouts};
+use fareway_support::control::Token;
+use fareway_support::program::{self, Failure};
 
 use super::Settings;
 use crate::acme;

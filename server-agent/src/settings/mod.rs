@@ -8,12 +8,12 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use fareway_shared::access_log::{self, Format};
-use fareway_shared::address::{BaseUrl, Origin};
-use fareway_shared::config::{Invalid, Raw, many, one, optional, parse, switch};
-use fareway_shared::control::Token;
-use fareway_shared::proxy::tls::Roots;
-use fareway_shared::wire::PRICES;
+use fareway_formats::address::{BaseUrl, Origin};
+use fareway_formats::wire::PRICES;
+use fareway_proxy::tls::Roots;
+use fareway_support::access_log::{self, Format};
+use fareway_support::config::{Invalid, Raw, many, one, optional, parse, switch};
+use fareway_support::control::Token;
 use ipnet::IpNet;
 
 use crate::backend::BackendAddress;
@@ -34,7 +34,7 @@ const SELECTORS: &[(&str, Selector)] = &[
     ("capacity", Selector::Capacity),
 ];
 
-fareway_shared::settings! {
+fareway_support::settings! {
     pub(crate) struct Settings {
         /// Where clients connect.
         listen: SocketAddr = one("ADDR", "0.0.0.0:8080", parse::address),
@@ -179,7 +179,7 @@ fareway_shared::settings! {
         /// The good checks in a row that bring it back.
         health_rise: u32 = one("N", "2", parse::number(1..=1000)),
         /// Certificate authorities (PEM) to trust besides the system's.
-        ca_file: Option<Roots> = optional("FILE", Roots::from_setting),
+        ca_file: Option<Roots> = optional("FILE", |raw| Roots::read(&raw.path(raw))),
         /// How long the backend may take to accept a connection.
         connect_timeout: Duration = one("DURATION", "3s", parse::duration("10ms", "10m")),
         /// How long the backend may be silent before it answers.

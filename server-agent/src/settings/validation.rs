@@ -1,8 +1,8 @@
 //! Which settings go together.
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::config::Sources;
-use fareway_shared::wire::MAX_REPLICAS;
+use fareway_formats::address::BaseUrl;
+use fareway_formats::wire::MAX_REPLICAS;
+use fareway_support::config::Sources;
 
 use super::Settings;
 use crate::listen::client_authorities::ClientAuthorities;

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use fareway_shared::proxy::{Error, Exchange, Fault, grpc};
-use fareway_shared::routing::Class;
+use fareway_proxy::{Error, Exchange, Fault, grpc};
+use fareway_routing::Class;
 
 use crate::load::{Entry, Event, Load, Permit};
 use crate::request::{Context, Flow, Route, Served, answer};

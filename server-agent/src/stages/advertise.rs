@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use fareway_shared::proxy::{RequestMark, shared_cache};
-use fareway_shared::wire::{LoadHint, REPLICA_DISCOUNT, REPLICA_LOAD};
+use fareway_formats::wire::{LoadHint, REPLICA_DISCOUNT, REPLICA_LOAD};
+use fareway_proxy::{RequestMark, shared_cache};
 use http::HeaderValue;
 use http::header::CONNECTION;
 
@@ -60,7 +60,7 @@ impl Advertise {
 
 #[cfg(test)]
 mod tests {
-    use fareway_shared::wire::{ListDate, REPLICA_DATE};
+    use fareway_formats::wire::{ListDate, REPLICA_DATE};
     use http::Response;
 
     use super::*;

@@ -4,7 +4,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use fareway_shared::proxy::{Error, Exchange, Fault};
+use fareway_proxy::{Error, Exchange, Fault};
 
 use crate::backend::CurrentBackend;
 use crate::load::Load;

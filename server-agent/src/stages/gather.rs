@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::proxy::{Error, Fault, RequestBody, headers};
+use fareway_proxy::{Error, Fault, RequestBody, headers};
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, EXPECT, TRAILER, TRANSFER_ENCODING};
 use http::{HeaderMap, Request};
 use hyper::body::Body as _;
@@ -93,7 +93,7 @@ fn is_of_whole_type(headers: &HeaderMap) -> bool {
 #[cfg(test)]
 mod tests {
     use bytes::Bytes;
-    use fareway_shared::proxy::{Body, body};
+    use fareway_proxy::{Body, body};
     use futures_util::StreamExt;
     use http_body_util::StreamBody;
     use hyper::body::Frame;

@@ -5,9 +5,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use fareway_shared::proxy::{Body, REPLAY_BYTES, RequestBody, body};
-use fareway_shared::routing::Class;
-use fareway_shared::wire::{HandBackReason, Patience};
+use fareway_formats::wire::{HandBackReason, Patience};
+use fareway_proxy::{Body, REPLAY_BYTES, RequestBody, body};
+use fareway_routing::Class;
 use http::header::{CONNECTION, MAX_FORWARDS};
 use http::{HeaderMap, HeaderValue, Method, Request, Response};
 use tokio::time::timeout;

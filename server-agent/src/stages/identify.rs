@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use fareway_shared::proxy::{Client, Notes, grpc, headers, shared_cache};
-use fareway_shared::routing::Class;
-use fareway_shared::wire::{self, ListDate, REPLICA_DATE, REPLICA_RETRY, REPLICA_SCHEME};
+use fareway_formats::wire::{self, ListDate, REPLICA_DATE, REPLICA_RETRY, REPLICA_SCHEME};
+use fareway_proxy::{Client, Notes, grpc, headers, shared_cache};
+use fareway_routing::Class;
 use http::header::{HOST, UPGRADE};
 use http::{HeaderMap, Method, Request};
 

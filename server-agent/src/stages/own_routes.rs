@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use fareway_shared::proxy::{Error, Fault, RequestBody, Upstreams};
-use fareway_shared::well_known;
+use fareway_formats::well_known;
+use fareway_proxy::{Error, Fault, RequestBody, Upstreams};
 use http::{Method, Request};
 
 use crate::acme::{self, Spreader};

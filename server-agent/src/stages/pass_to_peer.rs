@@ -4,9 +4,9 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::{Answerer, Delivery, Error, Exchange, Fault, Upstreams};
-use fareway_shared::wire::{ListDate, LoadHint, REPLICA_DATE};
+use fareway_formats::address::BaseUrl;
+use fareway_formats::wire::{ListDate, LoadHint, REPLICA_DATE};
+use fareway_proxy::{Answerer, Delivery, Error, Exchange, Fault, Upstreams};
 use http::header::{AUTHORIZATION, COOKIE, UPGRADE};
 
 use crate::load::Event;
@@ -193,7 +193,7 @@ impl PassToPeer {
 
 #[cfg(test)]
 mod tests {
-    use fareway_shared::proxy::Connector;
+    use fareway_proxy::Connector;
 
     use super::*;
     use crate::stages::testing::{answered, context, exchange, handed_on};

@@ -3,8 +3,8 @@
 
 use std::sync::Arc;
 
-use fareway_shared::proxy::{Exchange, RequestBody, Via};
-use fareway_shared::wire::is_replica_header;
+use fareway_formats::wire::is_replica_header;
+use fareway_proxy::{Exchange, RequestBody, Via};
 use http::{HeaderName, Request};
 
 use crate::peers::PEER;

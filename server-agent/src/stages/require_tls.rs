@@ -1,9 +1,9 @@
 //! With `--redirect-http`, sends a client that came in the clear to the same address over TLS. With
 //! `--client-ca`, refuses any other that has shown no certificate.
 
-use fareway_shared::address::Origin;
-use fareway_shared::proxy::{Error, Exchange, Fault, body};
-use fareway_shared::wire;
+use fareway_formats::address::Origin;
+use fareway_formats::wire;
+use fareway_proxy::{Error, Exchange, Fault, body};
 use http::header::{HOST, LOCATION};
 use http::{Method, StatusCode};
 

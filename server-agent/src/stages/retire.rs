@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fareway_shared::proxy::Exchange;
+use fareway_proxy::Exchange;
 
 use crate::pool::Connections;
 use crate::request::{Context, Sender};

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use fareway_shared::proxy::{Body, Exchange, RequestBody, Upstreams, body};
-use fareway_shared::wire::{self, ListDate, REPLICA_DATE, REPLICA_DISCOUNT, is_replica_header};
+use fareway_formats::wire::{self, ListDate, REPLICA_DATE, REPLICA_DISCOUNT, is_replica_header};
+use fareway_proxy::{Body, Exchange, RequestBody, Upstreams, body};
 use http::{HeaderName, Request, Response, StatusCode};
 
 use crate::request::{Context, Flow, Served, ServedBy, answer, forwarded, hop_mark};

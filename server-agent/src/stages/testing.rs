@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
-use fareway_shared::proxy::{Body, Client, Exchange};
-use fareway_shared::routing::Class;
+use fareway_proxy::{Body, Client, Exchange};
+use fareway_routing::Class;
 use http::Request;
 
 use crate::load::{Claim, Priority};

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use fareway_shared::proxy::Fault;
+use fareway_proxy::Fault;
 
 use crate::backend::Readiness;
 use crate::load::{Event, Load};

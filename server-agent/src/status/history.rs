@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use fareway_shared::status::page::History;
+use fareway_support::status::page::History;
 use parking_lot::Mutex;
 use serde::Serialize;
 

@@ -1,6 +1,6 @@
 //! The server agent's metrics.
 
-use fareway_shared::status::Metrics;
+use fareway_support::status::Metrics;
 
 use super::snapshot::Snapshot;
 

@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use arc_swap::ArcSwap;
-use fareway_shared::proxy::{Body, Client, Handler, Traffic};
-use fareway_shared::status::{self, Metrics, Observed};
+use fareway_proxy::{Body, Client, Handler, Traffic};
+use fareway_support::status::{self, Metrics, Observed};
 use http::{Request, Response};
 use hyper::body::Incoming;
 

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use fareway_shared::status::page::{
+use fareway_formats::units::{show_count, show_number, show_rate, show_size, show_time};
+use fareway_support::status::page::{
     Line, RED, Times, bar, chart, figure, legend, table, text, tiles, verdict,
 };
-use fareway_shared::units::{show_count, show_number, show_rate, show_size, show_time};
 use maud::{Markup, html};
 
 use super::history::Sample;

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::status::page::History;
-use fareway_shared::wire::ReplicaList;
+use fareway_formats::address::BaseUrl;
+use fareway_formats::wire::ReplicaList;
+use fareway_support::status::page::History;
 use serde::Serialize;
 
 use super::history::{Answers, Sample};
@@ -55,7 +55,7 @@ pub(crate) struct Snapshot {
     #[serde(skip)]
     pub(super) history: History<Sample>,
     #[serde(skip)]
-    pub(super) answers: fareway_shared::status::AnswerCounts,
+    pub(super) answers: fareway_support::status::AnswerCounts,
 }
 
 #[derive(Serialize)]

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use fareway_shared::program::summary::{Summary, Totals, percent, request_rate};
-use fareway_shared::units::{show_count, show_number, show_rate, show_time};
+use fareway_formats::units::{show_count, show_number, show_rate, show_time};
+use fareway_support::program::summary::{Summary, Totals, percent, request_rate};
 use serde::Deserialize;
 
 /// The surcharge from which it shows in a price of two decimals.

@@ -3,9 +3,9 @@
 use std::fmt::Write;
 use std::ops::RangeInclusive;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::config::Invalid;
-use fareway_shared::text;
+use fareway_formats::address::BaseUrl;
+use fareway_formats::text;
+use fareway_support::config::Invalid;
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use fareway_shared::address::{BaseUrl, Origin};
-use fareway_shared::config::{Invalid, Raw};
-use fareway_shared::proxy::{Destination, Upstreams};
-use fareway_shared::text;
+use fareway_formats::address::{BaseUrl, Origin};
+use fareway_formats::text;
+use fareway_proxy::{Destination, Upstreams};
+use fareway_support::config::{Invalid, Raw};
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
@@ -17,7 +17,7 @@ use tracing::{error, info, warn};
 
 use super::manifest::{self, Entry};
 use super::tree::{CurrentTree, Tree};
-use fareway_shared::rendezvous::hash;
+use fareway_routing::rendezvous::hash;
 
 /// How often files are looked at, and how often URLs are fetched again.
 const FILE_PERIOD: Duration = Duration::from_millis(500);
@@ -33,7 +33,7 @@ pub(crate) enum Source {
 impl Source {
     pub(crate) fn from_setting(raw: &Raw) -> Result<Self, Invalid> {
         if !raw.contains("://") {
-            return fareway_shared::config::parse::path(raw).map(Self::File);
+            return fareway_support::config::parse::path(raw).map(Self::File);
         }
         let (origin, target) = BaseUrl::split(raw)?;
         Ok(Self::Url(origin.clone(), BaseUrl::from(origin).join(target)))

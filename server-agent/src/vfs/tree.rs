@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use fareway_shared::address::Origin;
-use fareway_shared::config::Invalid;
+use fareway_formats::address::Origin;
+use fareway_support::config::Invalid;
 
 use super::manifest::Entry;
 use super::path;

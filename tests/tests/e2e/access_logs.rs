@@ -1,9 +1,7 @@
 //! Which replica served a request, and why it was slow.
 
-use fareway_tests::raw::Wire;
-use fareway_tests::{
-    Client, Origin, Port, Program, Replica, Service, Sidecar, client_agent, until,
-};
+use fareway_rig::raw::Wire;
+use fareway_rig::{Client, Origin, Port, Program, Replica, Service, Sidecar, client_agent, until};
 use serde_json::Value;
 
 const TRACE: &str = "4bf92f3577b34da6a3ce929d0e0e4736";

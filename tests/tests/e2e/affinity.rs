@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use fareway_tests::{Answer, Client, Origin, Service, Sidecar, page, until};
+use fareway_rig::{Answer, Client, Origin, Service, Sidecar, page, until};
 use futures_util::future::join_all;
 use serde_json::json;
 

@@ -4,8 +4,8 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
-use fareway_tests::raw::Wire;
-use fareway_tests::{Authority, Decrypting, command, handshake, run, stored_root};
+use fareway_rig::raw::Wire;
+use fareway_rig::{Authority, Decrypting, command, handshake, run, stored_root};
 use futures_util::future::join_all;
 use serde_json::Value;
 use tempfile::TempDir;

@@ -1,7 +1,7 @@
 //! Many requests at once, whose sends a worker batches, and tunnels full enough to be spliced.
 
-use fareway_tests::raw::{Scripted, Wire, status};
-use fareway_tests::{Client, client_agent};
+use fareway_rig::raw::{Scripted, Wire, status};
+use fareway_rig::{Client, client_agent};
 use futures_util::future::join_all;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};

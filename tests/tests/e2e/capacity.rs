@@ -1,7 +1,7 @@
 //! Measured capacities, shares that follow them, and orders to a running manager.
 
-use fareway_tests::load::{Traffic, open_loop};
-use fareway_tests::{
+use fareway_rig::load::{Traffic, open_loop};
+use fareway_rig::{
     Client, Origin, Port, Replica, Service, client_agent, command, manager, ms, run, token_flag,
     until,
 };

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use fareway_tests::{Client, Origin, Service, client_agent, command, manager, run, server_agent};
+use fareway_rig::{Client, Origin, Service, client_agent, command, manager, run, server_agent};
 use tempfile::TempDir;
 
 async fn check(program: &str, arguments: &str, file: impl AsRef<[u8]>) -> (i32, String) {

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use fareway_tests::raw::{self, Scripted, Wire};
-use fareway_tests::{Port, Replica, Service, manager};
+use fareway_rig::raw::{self, Scripted, Wire};
+use fareway_rig::{Port, Replica, Service, manager};
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
 const SECRET: &str = "correct-horse-battery-staple";
 
 fn token_flag(secret: &str) -> (NamedTempFile, String) {
-    fareway_tests::token_flag("token-file", secret)
+    fareway_rig::token_flag("token-file", secret)
 }
 
 #[tokio::test]
@@ -75,10 +75,10 @@ async fn the_token_is_never_sent_or_logged_and_a_recording_is_worthless() {
 async fn an_agent_keeps_one_connection_to_its_manager() {
     let manager = manager("").await;
     let replica = Replica::join(Port::reserve(), Service::default(), &manager, "").await;
-    let client = fareway_tests::Client::of(&manager);
+    let client = fareway_rig::Client::of(&manager);
     let mut status = serde_json::Value::Null;
     let mut polls = 0;
-    fareway_tests::until("it has reported four times", async || {
+    fareway_rig::until("it has reported four times", async || {
         status = serde_json::from_slice(&client.get("/status.json").await.body).unwrap();
         polls += 1;
         status["responses"]["2xx"].as_u64().unwrap() >= polls + 3

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use fareway_tests::load::{Traffic, closed_loop};
-use fareway_tests::{
+use fareway_rig::load::{Traffic, closed_loop};
+use fareway_rig::{
     Client, Origin, Program, Replica, Service, client_agent, fixed_pool, mirrors, ms, page, until,
 };
 use futures_util::future::join_all;

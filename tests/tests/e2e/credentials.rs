@@ -1,7 +1,7 @@
 //! A request that carries credentials to a site with `+credentials` is passed on, and that is all.
 
-use fareway_tests::files::{file, redirect};
-use fareway_tests::{Client, Origin, Service, mirrors, page};
+use fareway_rig::files::{file, redirect};
+use fareway_rig::{Client, Origin, Service, mirrors, page};
 use futures_util::future::join_all;
 
 use crate::SITE;
@@ -47,7 +47,7 @@ async fn the_agents_own_requests_never_carry_the_users_credentials() {
     // The site's own address is among its mirrors, and so gets the user's requests whole.
     let name = origins[0].address();
     let site = format!("--site {name}={},{}", origins[0].url(), origins[1].url());
-    let proxy = fareway_tests::client_agent(&site).await;
+    let proxy = fareway_rig::client_agent(&site).await;
     for path in PATHS.repeat(3) {
         let headers = [CREDENTIALS[0], CREDENTIALS[1], ("x-users", "1")];
         Client::of(&proxy).get_with(&format!("http://{name}/{path}"), &headers).await;

@@ -5,9 +5,9 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use fareway_tests::http2::Http2Client;
-use fareway_tests::raw::{Scripted, Wire, header, status};
-use fareway_tests::{
+use fareway_rig::http2::Http2Client;
+use fareway_rig::raw::{Scripted, Wire, header, status};
+use fareway_rig::{
     Authority, Client, Decrypting, Origin, Protocol, Service, Tab, Terminator, TlsSite, page, until,
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt};

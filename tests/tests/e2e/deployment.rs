@@ -3,8 +3,8 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
-use fareway_tests::raw::{Scripted, Wire, header, ok, status};
-use fareway_tests::{
+use fareway_rig::raw::{Scripted, Wire, header, ok, status};
+use fareway_rig::{
     Authority, Client, Origin, Port, Replica, Service, client_agent, command, page, run,
     server_agent, until,
 };
@@ -164,7 +164,7 @@ async fn uploads_that_the_backend_does_not_read_starve_no_other_http2_stream() {
     // These are large enough to keep pace with the uploads until those have filled every buffer.
     let form = Bytes::from(vec![1; 200_000]);
     for _ in 0..60 {
-        let answer = tokio::time::timeout(fareway_tests::PATIENCE, post("/form", form.clone()));
+        let answer = tokio::time::timeout(fareway_rig::PATIENCE, post("/form", form.clone()));
         assert!(answer.await.unwrap().unwrap().collect().await.unwrap().to_bytes() == form);
     }
 }
@@ -186,7 +186,7 @@ async fn a_quiet_websocket_stays_with_the_old_process_until_it_ends() {
     assert_eq!(status(&wire.head().await), 101);
     let _successor = crate::reloading::upgrade(&agent).await;
     // The silence is the input: it is longer than the second for which idle connections are kept.
-    tokio::time::sleep(fareway_tests::ms(2000)).await;
+    tokio::time::sleep(fareway_rig::ms(2000)).await;
     wire.send("still there\n").await;
     assert_eq!(wire.through("\n").await.unwrap(), b"still there\n");
     drop(wire);

@@ -1,10 +1,10 @@
 //! A response that has ended at the backend is not finished until its client has it.
 
-use fareway_shared::proxy::Body;
-use fareway_tests::files::noise;
-use fareway_tests::http2::Http2Client;
-use fareway_tests::raw::Wire;
-use fareway_tests::{Origin, Program, Service, mirrors, ms, page, server_agent};
+use fareway_proxy::Body;
+use fareway_rig::files::noise;
+use fareway_rig::http2::Http2Client;
+use fareway_rig::raw::Wire;
+use fareway_rig::{Origin, Program, Service, mirrors, ms, page, server_agent};
 use http::Request;
 use http_body_util::BodyExt;
 use rustix::process::Signal;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use fareway_tests::load::{Traffic, closed_loop};
-use fareway_tests::raw::Scripted;
-use fareway_tests::{
+use fareway_rig::load::{Traffic, closed_loop};
+use fareway_rig::raw::Scripted;
+use fareway_rig::{
     Client, Origin, Port, Replica, Service, client_agent, fixed_pool, manager, mirrors, ms, page,
     until,
 };

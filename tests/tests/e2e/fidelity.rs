@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use fareway_tests::raw::{self, Scripted, Wire, echo_heads, header, ok, status};
-use fareway_tests::{Client, Origin, Program, Service, client_agent, ms, page, server_agent};
+use fareway_rig::raw::{self, Scripted, Wire, echo_heads, header, ok, status};
+use fareway_rig::{Client, Origin, Program, Service, client_agent, ms, page, server_agent};
 use tokio::io::AsyncWriteExt;
 
 /// A client agent, a server agent, and a server that runs a script.
@@ -245,7 +245,7 @@ async fn an_event_arrives_at_once_and_the_server_learns_when_the_client_leaves()
     })
     .await;
     assert!(chain.ask("GET", "/", "").await.through("data: 1\n\n").await.is_some());
-    tokio::time::timeout(fareway_tests::PATIENCE, has_left.recv()).await.unwrap();
+    tokio::time::timeout(fareway_rig::PATIENCE, has_left.recv()).await.unwrap();
 }
 
 #[tokio::test]
@@ -363,8 +363,8 @@ async fn a_loop_is_answered_at_once() {
     for (program, flag, target) in
         [("client-agent", "--parent-proxy", crate::SITE), ("server-agent", "--backend", "/")]
     {
-        let one = fareway_tests::Port::reserve();
-        let two = fareway_tests::Port::reserve();
+        let one = fareway_rig::Port::reserve();
+        let two = fareway_rig::Port::reserve();
         let to_one = format!("{flag} {}", one.url());
         let to_two = format!("{flag} {}", two.url());
         let one = one.start(program, &to_two).await;

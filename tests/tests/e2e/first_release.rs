@@ -1,7 +1,7 @@
 //! Today's agents beside those of the first release, which are played by their wire forms.
 
-use fareway_tests::load::closed_loop;
-use fareway_tests::{Client, Origin, Service, client_agent, fixed_pool, page, until};
+use fareway_rig::load::closed_loop;
+use fareway_rig::{Client, Origin, Service, client_agent, fixed_pool, page, until};
 use sfv::{Dictionary, List, ListEntry, Parser};
 
 use crate::EPOCH;

@@ -1,7 +1,7 @@
 //! Where messages begin and end, through both agents.
 
-use fareway_tests::raw::{Scripted, Wire, echo_heads, header, ok, status};
-use fareway_tests::{client_agent, ms, server_agent};
+use fareway_rig::raw::{Scripted, Wire, echo_heads, header, ok, status};
+use fareway_rig::{client_agent, ms, server_agent};
 
 use crate::fidelity::{Chain, always, request};
 
@@ -213,7 +213,7 @@ async fn a_length_that_is_stated_twice_is_passed_on_once() {
             .await;
     let head = chain.ask("HEAD", "/", "").await.head().await;
     assert_eq!((status(&head), head.matches("Content-Length: 2\r").count()), (200, 1), "{head}");
-    let client = fareway_tests::http2::Http2Client::connect(chain.agent.address).await;
+    let client = fareway_rig::http2::Http2Client::connect(chain.agent.address).await;
     let answer = client.get(crate::SITE).await;
     assert_eq!(
         (&*answer.text(), answer.headers.get_all("content-length").iter().count()),

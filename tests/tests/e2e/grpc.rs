@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use fareway_shared::proxy::{Body, Error, Fault, body};
-use fareway_tests::http2::{Http2Client, Http2Options, Http2Server, channel_body};
-use fareway_tests::load::open_loop;
-use fareway_tests::{Answer, Client, Port, mirrors, ms, server_agent};
+use fareway_proxy::{Body, Error, Fault, body};
+use fareway_rig::http2::{Http2Client, Http2Options, Http2Server, channel_body};
+use fareway_rig::load::open_loop;
+use fareway_rig::{Answer, Client, Port, mirrors, ms, server_agent};
 use http::{HeaderMap, HeaderName, Request, Response};
 use hyper::body::{Frame, Incoming};
 use tokio::sync::Semaphore;
@@ -94,7 +94,7 @@ async fn statuses_pass_and_are_counted_and_only_a_calls_own_deadline_ends_it() {
 
 #[tokio::test]
 async fn an_agents_own_error_is_a_status_that_names_the_cause() {
-    let (nobody, http1) = (Port::reserve(), fareway_tests::Origin::start(Default::default()).await);
+    let (nobody, http1) = (Port::reserve(), fareway_rig::Origin::start(Default::default()).await);
     for (backend, cause) in [(nobody.url(), "cannot connect"), (http1.url(), "127.0.0.1")] {
         let agent = server_agent(&format!("--backend {backend}")).await;
         let answer = unary(&Http2Client::connect(agent.address).await, call("0")).await;

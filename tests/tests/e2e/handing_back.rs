@@ -1,7 +1,7 @@
 //! Requests that a server agent gives back unbegun: when it is busy, and when its backend stalls.
 
-use fareway_tests::load::closed_loop;
-use fareway_tests::{Answer, Client, Port, Replica, Service, client_agent, fixed_pool, ms, until};
+use fareway_rig::load::closed_loop;
+use fareway_rig::{Answer, Client, Port, Replica, Service, client_agent, fixed_pool, ms, until};
 use tokio::task::JoinSet;
 
 use crate::EPOCH;

@@ -3,10 +3,10 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use fareway_shared::proxy::{Body, body};
-use fareway_tests::http2::{Http2Client, Http2Options, Http2Server, channel_body};
-use fareway_tests::raw::{Scripted, Wire, ok};
-use fareway_tests::{
+use fareway_proxy::{Body, body};
+use fareway_rig::http2::{Http2Client, Http2Options, Http2Server, channel_body};
+use fareway_rig::raw::{Scripted, Wire, ok};
+use fareway_rig::{
     Authority, Client, DelayLine, Origin, Program, Service, client_agent, mirrors, ms,
     server_agent, until,
 };

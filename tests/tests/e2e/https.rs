@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use bytes::Bytes;
-use fareway_tests::raw::{self, Wire};
-use fareway_tests::{
+use fareway_rig::raw::{self, Wire};
+use fareway_rig::{
     Authority, Client, Origin, Port, Program, Replica, Service, client_agent, mirrors,
     server_agent, until,
 };

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
-use fareway_tests::{
+use fareway_rig::{
     Authority, Client, Origin, Port, Program, Protocol, Replica, Service, Tab, Terminator, TlsSite,
     client_agent, command, page, run, server_agent, until,
 };
@@ -115,7 +115,7 @@ async fn a_sticky_site_keeps_its_replica_across_a_restart_over_https_and_http() 
         assert_eq!(new_tab_goes_to(&site, &proxy).await, first);
     }
 
-    let pool = fareway_tests::fixed_pool([(); 3].map(|()| (Service::default(), "--sticky"))).await;
+    let pool = fareway_rig::fixed_pool([(); 3].map(|()| (Service::default(), "--sticky"))).await;
     let mut proxy = client_agent("-k 0").await;
     let url = format!("{}/", pool[0].url());
     let answerer =
@@ -294,7 +294,7 @@ async fn a_certificate_is_warned_of_before_it_expires_and_is_called_expired_ever
 #[tokio::test]
 async fn the_pages_show_a_tunnels_bytes_and_the_requests_inside_it() {
     let site = TlsSite::managed(&[0, 120], "").await;
-    let respond = |seen: &fareway_tests::Seen| {
+    let respond = |seen: &fareway_rig::Seen| {
         page(if seen.uri() == "/bad" { 500 } else { 200 }, vec![0; 10_000])
     };
     site.replicas[0].origin.change(|service| *service = Service::delayed(20).answering(respond));

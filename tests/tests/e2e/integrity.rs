@@ -1,11 +1,11 @@
 //! Under load and among aborts, each client gets its own answer whole, in every pairing of versions.
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Body, Error, Fault, body};
-use fareway_tests::files::noise;
-use fareway_tests::http2::{Http2Client, Http2Options, Http2Server, channel_body};
-use fareway_tests::raw::Wire;
-use fareway_tests::{Answer, Authority, Client, Program, mirrors, server_agent};
+use fareway_proxy::{Body, Error, Fault, body};
+use fareway_rig::files::noise;
+use fareway_rig::http2::{Http2Client, Http2Options, Http2Server, channel_body};
+use fareway_rig::raw::Wire;
+use fareway_rig::{Answer, Authority, Client, Program, mirrors, server_agent};
 use futures_util::future::join_all;
 use http::{Request, Response};
 use http_body_util::BodyExt;

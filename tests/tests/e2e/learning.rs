@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::PathBuf;
 
-use fareway_tests::load::closed_loop;
-use fareway_tests::{
+use fareway_rig::load::closed_loop;
+use fareway_rig::{
     Client, Origin, Port, Program, Replica, Service, client_agent, fixed_pool, until,
 };
 

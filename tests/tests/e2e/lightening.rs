@@ -1,8 +1,8 @@
 //! Lighter versions under load, and what keeps them correct.
 
-use fareway_tests::load::{Traffic, closed_loop, open_loop};
-use fareway_tests::versions::{SIZES, VersionedSite, manifest};
-use fareway_tests::{
+use fareway_rig::load::{Traffic, closed_loop, open_loop};
+use fareway_rig::versions::{SIZES, VersionedSite, manifest};
+use fareway_rig::{
     Client, Origin, Port, Replica, Service, client_agent, ms, page, server_agent, until,
 };
 

@@ -1,7 +1,7 @@
 //! What happens past each limit.
 
-use fareway_tests::raw::{Wire, echo_heads, ok, status};
-use fareway_tests::{Client, Origin, Service, client_agent, page, until};
+use fareway_rig::raw::{Wire, echo_heads, ok, status};
+use fareway_rig::{Client, Origin, Service, client_agent, page, until};
 use futures_util::future::join_all;
 
 use crate::fidelity::{Chain, request};

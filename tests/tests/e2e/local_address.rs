@@ -1,7 +1,7 @@
 //! Sites at the agent's own address, and links that name a mirror.
 
-use fareway_tests::files::{file, gzip, redirect, with_header};
-use fareway_tests::{Client, Origin, Seen, Service, client_agent, mirrors, page};
+use fareway_rig::files::{file, gzip, redirect, with_header};
+use fareway_rig::{Client, Origin, Seen, Service, client_agent, mirrors, page};
 
 const NPM: [(&str, &str); 2] = [("user-agent", "npm/11"), ("accept-encoding", "br, gzip")];
 

@@ -57,8 +57,6 @@ mod run_command;
 mod service_calls;
 mod services;
 mod sessions;
-mod simulated;
-mod simulated_prices;
 mod snapshots;
 mod splitting;
 mod sudden_spike;
@@ -67,6 +65,6 @@ mod trust;
 mod versions_of_files;
 mod wrong_mirrors;
 
-/// The page of the site that [`fareway_tests::mirrors`] sets up.
+/// The page of the site that [`fareway_rig::mirrors`] sets up.
 const SITE: &str = "http://site.test/";
 const EPOCH: &str = "Thu, 01 Jan 1970 00:00:00 GMT";

@@ -2,9 +2,9 @@
 
 use std::fs;
 
-use fareway_tests::raw::Wire;
-use fareway_tests::versions::{manifest, serve_versions, versions_at, xml};
-use fareway_tests::{
+use fareway_rig::raw::Wire;
+use fareway_rig::versions::{manifest, serve_versions, versions_at, xml};
+use fareway_rig::{
     Client, Origin, Port, Program, Service, command, page, run, server_agent, until,
 };
 use rustix::process::Signal;

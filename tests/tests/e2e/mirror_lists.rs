@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use fareway_tests::files::{redirect, with_header};
-use fareway_tests::{
+use fareway_rig::files::{redirect, with_header};
+use fareway_rig::{
     Client, Origin, Port, Program, Seen, Service, command, mirrors, page, run, until,
 };
 use rustix::process::Signal;

@@ -2,8 +2,8 @@
 
 use std::collections::HashSet;
 
-use fareway_tests::load::closed_loop;
-use fareway_tests::{Client, Origin, Service, client_agent, fixed_pool, mirrors, page};
+use fareway_rig::load::closed_loop;
+use fareway_rig::{Client, Origin, Service, client_agent, fixed_pool, mirrors, page};
 use futures_util::future::join_all;
 
 use crate::SITE;

@@ -1,8 +1,8 @@
 //! Open HTTPS connections move: server agents retire them, and the client agent closes dead ones.
 
 use bytes::Bytes;
-use fareway_tests::raw::{self, Scripted, Wire};
-use fareway_tests::{
+use fareway_rig::raw::{self, Scripted, Wire};
+use fareway_rig::{
     Authority, Port, Protocol, Replica, Service, Tabs, TlsSite, client_agent, manager, ms, page,
     server_agent, until,
 };
@@ -81,7 +81,7 @@ async fn tabs_leave_a_replica_that_does_not_know_it_is_off_the_list() {
 async fn an_idle_tab_is_told_too_while_a_download_and_a_slow_request_run_to_their_ends() {
     let site = TlsSite::managed(NEAR_AND_FAR, "").await;
     let large = Bytes::from(vec![7; 40 << 20]);
-    let respond = move |seen: &fareway_tests::Seen| match seen.uri().path() {
+    let respond = move |seen: &fareway_rig::Seen| match seen.uri().path() {
         "/large" => page(200, large.clone()),
         _ => page(200, "hello"),
     };

@@ -1,6 +1,6 @@
 //! A client agent proves who it is to a server agent, which tells its backend.
 
-use fareway_tests::{Authority, Client, Port, Replica, Service, Sidecar, mirrors, until};
+use fareway_rig::{Authority, Client, Port, Replica, Service, Sidecar, mirrors, until};
 
 const HEADER: &str = "x-forwarded-client-cert";
 

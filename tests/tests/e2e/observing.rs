@@ -1,6 +1,6 @@
 //! What the programs tell an operator, and what they keep to themselves.
 
-use fareway_tests::{
+use fareway_rig::{
     Client, Origin, Port, Replica, Service, client_agent, command, fixed_pool, manager, mirrors,
     run, until,
 };
@@ -138,7 +138,7 @@ async fn the_reference_of_settings_is_what_the_programs_generate() {
 
 #[tokio::test]
 async fn an_agent_that_its_manager_rejects_says_so() {
-    let (_file, token) = fareway_tests::token_flag("token-file", "a-token-of-sufficient-length");
+    let (_file, token) = fareway_rig::token_flag("token-file", "a-token-of-sufficient-length");
     let manager = manager(&token).await;
     let arguments = format!("--manager {}", manager.url());
     let replica = Replica::start(Port::reserve(), Service::default(), &arguments).await;

@@ -3,9 +3,9 @@
 use std::fs;
 use std::process::{Child, Command, Stdio};
 
-use fareway_tests::load::closed_loop;
-use fareway_tests::raw::{self, Scripted, Wire};
-use fareway_tests::{
+use fareway_rig::load::closed_loop;
+use fareway_rig::raw::{self, Scripted, Wire};
+use fareway_rig::{
     Client, Origin, Port, Program, Replica, Service, client_agent, command, manager, page, run,
     until,
 };
@@ -64,7 +64,7 @@ async fn a_service_manager_with_an_abstract_socket_is_told_ready() {
     let (port, home) = (Port::reserve(), TempDir::new().unwrap());
     let name = format!("fareway-{}", port.address.port());
     let socket = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
-    socket.set_read_timeout(Some(fareway_tests::PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(fareway_rig::PATIENCE)).unwrap();
     let arguments = format!("--listen 127.0.0.1:0 --admin 127.0.0.1:0 --backend {}", port.url());
     let mut agent = command("server-agent", &arguments, home.path());
     let _agent = Unread::spawn(agent.env("NOTIFY_SOCKET", format!("@{name}")));

@@ -4,10 +4,10 @@
 use std::time::Instant;
 
 use bytes::Bytes;
-use fareway_tests::load::{Traffic, closed_loop, open_loop};
-use fareway_tests::raw::{Scripted, Wire, header, ok, status};
-use fareway_tests::versions::manifest;
-use fareway_tests::{Client, Origin, Port, Replica, Service, ms, page, server_agent, until};
+use fareway_rig::load::{Traffic, closed_loop, open_loop};
+use fareway_rig::raw::{Scripted, Wire, header, ok, status};
+use fareway_rig::versions::manifest;
+use fareway_rig::{Client, Origin, Port, Replica, Service, ms, page, server_agent, until};
 
 use crate::fidelity::{Chain, request};
 
@@ -52,7 +52,7 @@ async fn in_overload_the_named_paths_and_a_trusted_proxys_urgent_requests_are_se
     named.assert_no_failure();
     urgent.assert_no_failure();
     let refused =
-        |tally: &fareway_tests::load::Tally| tally.during(3.0..5.0).fraction(|s| s.status == 503);
+        |tally: &fareway_rig::load::Tally| tally.during(3.0..5.0).fraction(|s| s.status == 503);
     assert!((0.3..0.95).contains(&refused(&spike)), "{}", refused(&spike));
     assert_eq!(refused(&search), 1.0);
     until("it is open again", async || replica.agent.status().await["backend"]["limit"].is_null())

@@ -1,7 +1,7 @@
 //! A client agent behind another proxy that wants a password.
 
-use fareway_tests::raw::{Scripted, Wire, echo_heads, header, status};
-use fareway_tests::{Client, client_agent, mirrors};
+use fareway_rig::raw::{Scripted, Wire, echo_heads, header, status};
+use fareway_rig::{Client, client_agent, mirrors};
 
 use crate::SITE;
 

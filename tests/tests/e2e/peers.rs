@@ -1,7 +1,7 @@
 //! Plain clients, passed from a busy agent to its peers.
 
-use fareway_tests::load::{Traffic, closed_loop};
-use fareway_tests::{
+use fareway_rig::load::{Traffic, closed_loop};
+use fareway_rig::{
     Client, Program, Replica, Service, fixed_pool, ms, server_agent, token_flag, until,
 };
 

@@ -1,8 +1,8 @@
 //! What the agent costs other people's mirrors.
 
-use fareway_tests::files::{file, with_header};
-use fareway_tests::repositories::{Session, load_of};
-use fareway_tests::{Client, Origin, Service, mirrors, page};
+use fareway_rig::files::{file, with_header};
+use fareway_rig::repositories::{Session, load_of};
+use fareway_rig::{Client, Origin, Service, mirrors, page};
 use futures_util::future::join_all;
 
 const SITE: &str = "http://site.test";
@@ -61,7 +61,7 @@ async fn a_routine_404_does_not_wait_for_a_mirror_that_hangs() {
     let all = healthy(3).await;
     let proxy = mirrors(all.iter().map(Origin::url), "").await;
     assert_eq!(Client::of(&proxy).get(&format!("{SITE}/simple/a/")).await.status, 200);
-    all[0].change(|service| service.distance = 10 * fareway_tests::PATIENCE);
+    all[0].change(|service| service.distance = 10 * fareway_rig::PATIENCE);
     for _ in 0..10 {
         assert_eq!(Client::of(&proxy).get(&format!("{SITE}/simple/absent/")).await.status, 404);
     }

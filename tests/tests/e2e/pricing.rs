@@ -2,11 +2,11 @@
 
 use std::fs;
 
-use fareway_tests::load::Traffic;
-use fareway_tests::sim::prices::TARGETS;
-use fareway_tests::{
+use fareway_rig::load::Traffic;
+use fareway_rig::{
     Client, Port, PricedSite, Program, Replica, Service, client_agent, manager, ms, until,
 };
+use fareway_simulator::prices::TARGETS;
 use futures_util::future::join_all;
 
 async fn price(manager: &Program, replica: &Replica) -> f64 {

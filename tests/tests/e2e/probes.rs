@@ -1,8 +1,8 @@
 //! What web servers see of probes. How many there are in other traffic is tested in virtual time.
 
-use fareway_tests::load::{closed_loop, open_loop};
-use fareway_tests::raw::{self, Scripted, Wire, ok};
-use fareway_tests::{Client, Port, Replica, Service, client_agent, fixed_pool, mirrors, ms};
+use fareway_rig::load::{closed_loop, open_loop};
+use fareway_rig::raw::{self, Scripted, Wire, ok};
+use fareway_rig::{Client, Port, Replica, Service, client_agent, fixed_pool, mirrors, ms};
 use futures_util::future::join_all;
 use tokio::sync::mpsc;
 
@@ -48,7 +48,7 @@ async fn a_probe_is_for_an_ordinary_path_and_has_nothing_of_the_users() {
     })
     .await;
     let base = format!("{}/app", server.url());
-    let agent = fareway_tests::server_agent(&format!("--backend {base}")).await;
+    let agent = fareway_rig::server_agent(&format!("--backend {base}")).await;
     let proxy = mirrors([base, "+credentials".into()], "").await;
     let secrets = [("cookie", "secret"), ("authorization", "secret"), ("replica-date", "x")];
     for (program, site) in [(&agent, "/"), (&proxy, SITE)] {

@@ -1,7 +1,7 @@
 //! What a list says of its members, and what a new client makes of that.
 
-use fareway_tests::load::closed_loop;
-use fareway_tests::{Client, Port, Replica, Service, client_agent, fixed_pool, manager, until};
+use fareway_rig::load::closed_loop;
+use fareway_rig::{Client, Port, Replica, Service, client_agent, fixed_pool, manager, until};
 
 use crate::EPOCH;
 

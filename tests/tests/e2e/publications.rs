@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 
 use bytes::Bytes;
-use fareway_tests::files::{file, gzip, noise, redirect, sha256, with_header};
-use fareway_tests::raw::Scripted;
-use fareway_tests::{Answer, Client, Origin, Program, Seen, Service, mirrors, page, until};
+use fareway_rig::files::{file, gzip, noise, redirect, sha256, with_header};
+use fareway_rig::raw::Scripted;
+use fareway_rig::{Answer, Client, Origin, Program, Seen, Service, mirrors, page, until};
 use futures_util::future::join_all;
 use http::Response;
 
@@ -216,7 +216,7 @@ async fn a_compressed_page_and_several_ranges_are_served_by_the_mirror_that_can(
         "content-encoding",
         "gzip",
     );
-    let (dead, alive) = (fareway_tests::Port::reserve(), start(0, move |_| manual.clone()).await);
+    let (dead, alive) = (fareway_rig::Port::reserve(), start(0, move |_| manual.clone()).await);
     let proxy = mirrors([dead.url(), alive.url()], "").await;
     assert_eq!(get(&proxy, "/manual.html.gz", &[]).await.status, 200);
 

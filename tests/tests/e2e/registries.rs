@@ -1,8 +1,8 @@
 //! Container registries as mirrors: tokens, links, and whose password goes where.
 
 use bytes::Bytes;
-use fareway_tests::files::{sha256, with_header};
-use fareway_tests::{Client, Origin, Seen, Service, client_agent, mirrors, page, until};
+use fareway_rig::files::{sha256, with_header};
+use fareway_rig::{Client, Origin, Seen, Service, client_agent, mirrors, page, until};
 use http::Response;
 
 const PASSWORD: (&str, &str) = ("authorization", "Basic dXNlcjpzZWNyZXQ=");

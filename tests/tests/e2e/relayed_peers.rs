@@ -1,6 +1,6 @@
 //! Peers that are advertised at another port than they listen on, where no UDP gets through.
 
-use fareway_tests::{
+use fareway_rig::{
     Client, DelayLine, Origin, Port, Replica, Service, manager, ms, page, server_agent, token_flag,
     until,
 };

@@ -3,9 +3,9 @@
 use std::fs;
 use std::sync::Arc;
 
-use fareway_tests::load::Traffic;
-use fareway_tests::raw::Wire;
-use fareway_tests::{Client, Origin, Port, Program, Replica, Service, ms, until};
+use fareway_rig::load::Traffic;
+use fareway_rig::raw::Wire;
+use fareway_rig::{Client, Origin, Port, Program, Replica, Service, ms, until};
 use futures_util::future::join_all;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;

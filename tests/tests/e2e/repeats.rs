@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use fareway_tests::raw::{Scripted, Wire, header};
-use fareway_tests::versions::manifest;
-use fareway_tests::{
+use fareway_rig::raw::{Scripted, Wire, header};
+use fareway_rig::versions::manifest;
+use fareway_rig::{
     Client, Port, Program, Service, client_agent, fixed_pool, mirrors, page, server_agent, until,
 };
 use futures_util::future::join_all;

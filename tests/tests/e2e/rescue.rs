@@ -2,9 +2,9 @@
 
 use std::time::Instant;
 
-use fareway_tests::load::{Traffic, open_loop};
-use fareway_tests::raw::Wire;
-use fareway_tests::{
+use fareway_rig::load::{Traffic, open_loop};
+use fareway_rig::raw::Wire;
+use fareway_rig::{
     Client, Port, Program, Replica, Service, client_agent, manager, ms, page, server_agent,
     token_flag, until,
 };
@@ -36,7 +36,7 @@ pub(crate) async fn member(registry: &Program, service: Service, arguments: &str
     member
 }
 
-async fn spike(origin: &Replica, seconds: u64) -> fareway_tests::load::Tally {
+async fn spike(origin: &Replica, seconds: u64) -> fareway_rig::load::Tally {
     open_loop(170.0, ms(1000 * seconds), 1, |n| {
         Client::follow(format!("{}/{}", origin.url(), n % 10))
     })

@@ -3,11 +3,11 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::{Caller, Message, Token};
-use fareway_shared::proxy::{Connector, Upstreams};
-use fareway_tests::raw::{Scripted, Wire, header, ok};
-use fareway_tests::{Client, Origin, Program, Service, manager, ms, page, server_agent, until};
+use fareway_formats::address::BaseUrl;
+use fareway_proxy::{Connector, Upstreams};
+use fareway_rig::raw::{Scripted, Wire, header, ok};
+use fareway_rig::{Client, Origin, Program, Service, manager, ms, page, server_agent, until};
+use fareway_support::control::{Caller, Message, Token};
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 use tokio::sync::Notify;
@@ -39,7 +39,7 @@ impl Rescued {
     }
 }
 
-pub(crate) async fn community(arguments: &str) -> (Program, fareway_tests::Replica) {
+pub(crate) async fn community(arguments: &str) -> (Program, fareway_rig::Replica) {
     let registry = manager("").await;
     let rescuer =
         member(&registry, Service::default(), &format!("--bandwidth-cap 10GB/s {arguments}")).await;

@@ -1,7 +1,7 @@
 //! An origin notices at once that a rescuer has failed.
 
-use fareway_tests::raw::{Wire, header};
-use fareway_tests::{Client, Program, Replica, Service, manager, until};
+use fareway_rig::raw::{Wire, header};
+use fareway_rig::{Client, Program, Replica, Service, manager, until};
 use rustix::process::Signal;
 
 use crate::rescue::{member, rescue_status};

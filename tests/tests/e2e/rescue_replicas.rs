@@ -1,6 +1,6 @@
 //! Replicas of one site that have different rescuers.
 
-use fareway_tests::{
+use fareway_rig::{
     Client, Port, Program, Replica, Service, client_agent, fixed_pool, manager, until,
 };
 

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use fareway_tests::files::{file, with_header};
-use fareway_tests::{Client, Origin, Seen, Service, page, until};
+use fareway_rig::files::{file, with_header};
+use fareway_rig::{Client, Origin, Seen, Service, page, until};
 use futures_util::future::join_all;
 
 use crate::rescue_cache::{Rescued, community};

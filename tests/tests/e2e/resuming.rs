@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use fareway_tests::files::{file, noise};
-use fareway_tests::raw::{Scripted, Wire, header};
-use fareway_tests::{Answer, Client, Origin, Program, Service, mirrors, ms};
+use fareway_rig::files::{file, noise};
+use fareway_rig::raw::{Scripted, Wire, header};
+use fareway_rig::{Answer, Client, Origin, Program, Service, mirrors, ms};
 
 use crate::SITE;
 
@@ -238,7 +238,7 @@ async fn cancelled_downloads_leave_a_replicas_standing_unchanged() {
         wire.send(crate::fidelity::request("GET", "/", "")).await;
         wire.take(200_000).await;
     }
-    fareway_tests::until("all five are over", async || proxy.status().await["connections"] == 1)
+    fareway_rig::until("all five are over", async || proxy.status().await["connections"] == 1)
         .await;
     let standing = standing(&proxy).await;
     assert!(

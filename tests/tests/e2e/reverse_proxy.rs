@@ -1,7 +1,7 @@
 //! The server agent before one web server.
 
-use fareway_tests::load::closed_loop;
-use fareway_tests::{Client, Port, Replica, Service, manager, page, until};
+use fareway_rig::load::closed_loop;
+use fareway_rig::{Client, Port, Replica, Service, manager, page, until};
 use rustix::process::Signal;
 
 use crate::EPOCH;

@@ -3,9 +3,9 @@
 //! Exact shares are tested on seeded draws, beside the router. These tests show that settings,
 //! prices and times reach it, by contrasts that a busy machine's delays cannot blur.
 
-use fareway_tests::load::{Traffic, closed_loop};
-use fareway_tests::raw::{Scripted, Wire};
-use fareway_tests::{Client, Origin, Service, client_agent, fixed_pool, mirrors, ms, until};
+use fareway_rig::load::{Traffic, closed_loop};
+use fareway_rig::raw::{Scripted, Wire};
+use fareway_rig::{Client, Origin, Service, client_agent, fixed_pool, mirrors, ms, until};
 
 use crate::SITE;
 
@@ -73,7 +73,7 @@ async fn a_stream_is_in_flight_at_both_agents_until_its_body_ends() {
         }
     })
     .await;
-    let agent = fareway_tests::server_agent(&format!("--backend {}", backend.url())).await;
+    let agent = fareway_rig::server_agent(&format!("--backend {}", backend.url())).await;
     let proxy = mirrors([agent.url()], "").await;
     let counts = async || {
         let answer = Client::of(&agent).get_with("/", &[("replica-date", crate::EPOCH)]).await;
@@ -121,8 +121,7 @@ async fn a_names_addresses_are_replicas_that_are_asked_by_that_name() {
 
 #[tokio::test]
 async fn a_mirror_that_fails_quickly_is_not_taken_for_a_fast_one() {
-    let broken =
-        Origin::start(Service::default().answering(|_| fareway_tests::page(503, ""))).await;
+    let broken = Origin::start(Service::default().answering(|_| fareway_rig::page(503, ""))).await;
     let good = Origin::start(Service::delayed(10)).await;
     let proxy = mirrors([broken.url(), good.url()], "").await;
     closed_loop(&Client::of(&proxy), SITE, 500, 5).await.assert_no_failure();
@@ -132,11 +131,11 @@ async fn a_mirror_that_fails_quickly_is_not_taken_for_a_fast_one() {
 
 #[tokio::test]
 async fn a_price_is_read_although_the_backend_is_a_cache() {
-    let cached = |_: &fareway_tests::Seen| {
-        let aged = fareway_tests::files::with_header(fareway_tests::page(200, "hello"), "age", "7");
-        fareway_tests::files::with_header(aged, "x-cache", "HIT")
+    let cached = |_: &fareway_rig::Seen| {
+        let aged = fareway_rig::files::with_header(fareway_rig::page(200, "hello"), "age", "7");
+        fareway_rig::files::with_header(aged, "x-cache", "HIT")
     };
-    let pool = fareway_tests::fixed_pool(
+    let pool = fareway_rig::fixed_pool(
         [(); 2].map(|()| (Service::default().answering(cached), "--discount 4")),
     )
     .await;

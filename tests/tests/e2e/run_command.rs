@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
-use fareway_tests::raw::{Scripted, Wire};
-use fareway_tests::{Client, Origin, Port, Process, Service, command, run, until};
+use fareway_rig::raw::{Scripted, Wire};
+use fareway_rig::{Client, Origin, Port, Process, Service, command, run, until};
 use rustix::process::Signal;
 use tempfile::TempDir;
 
@@ -76,10 +76,9 @@ async fn the_command_has_a_proxy_and_the_signals_and_nothing_is_left() {
     let dead = Port::reserve();
     let good = Origin::start(Service::default()).await;
     let list = format!("{} priority:1\n{}", dead.url(), good.url());
-    let lists = Origin::start(
-        Service::default().answering(move |_| fareway_tests::page(200, list.clone())),
-    )
-    .await;
+    let lists =
+        Origin::start(Service::default().answering(move |_| fareway_rig::page(200, list.clone())))
+            .await;
     for (signal, name) in [(Signal::TERM, "TERM"), (Signal::INT, "INT"), (Signal::USR1, "USR1")] {
         let home = TempDir::new().unwrap();
         let script = format!(

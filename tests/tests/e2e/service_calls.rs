@@ -3,12 +3,10 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use fareway_shared::proxy::{Body, body};
-use fareway_tests::http2::{
-    Http2Client, Http2Options, Http2Server, call, call_answer, channel_body,
-};
-use fareway_tests::raw::Wire;
-use fareway_tests::{Client, Port, Sidecar, ms, server_agent, until};
+use fareway_proxy::{Body, body};
+use fareway_rig::http2::{Http2Client, Http2Options, Http2Server, call, call_answer, channel_body};
+use fareway_rig::raw::Wire;
+use fareway_rig::{Client, Port, Sidecar, ms, server_agent, until};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 

@@ -2,9 +2,9 @@
 
 use std::fs;
 
-use fareway_tests::load::closed_loop;
-use fareway_tests::raw::{Scripted, Wire, header, status};
-use fareway_tests::{
+use fareway_rig::load::closed_loop;
+use fareway_rig::raw::{Scripted, Wire, header, status};
+use fareway_rig::{
     Client, Origin, Port, Program, Service, Sidecar, client_agent, fixed_pool, mirrors, page,
     server_agent, until,
 };
@@ -89,7 +89,7 @@ async fn a_sites_table_gives_its_replicas_retries_and_timeouts() {
 async fn a_replica_that_fails_its_health_path_gets_nothing_until_it_passes() {
     let [well, unwell] = origins(Service::default()).await;
     let failing =
-        |request: &fareway_tests::Seen| page(if request.uri() == "/up" { 503 } else { 200 }, "");
+        |request: &fareway_rig::Seen| page(if request.uri() == "/up" { 503 } else { 200 }, "");
     unwell.change(|service| *service = Service::default().answering(failing));
     let sidecar =
         Sidecar::start([well.url(), unwell.url(), "+health-path=/up".into()], "-k 0").await;
@@ -168,7 +168,7 @@ async fn tunnels_of_another_protocol_go_whole_and_come_to_avoid_a_frozen_replica
     while in_a_row < 30 {
         let (mut wire, _) = Wire::tunnel(sidecar.proxy.address, "site.test:80").await;
         wire.send("PING\r\n").await;
-        match tokio::time::timeout(fareway_tests::ms(500), wire.take(6)).await {
+        match tokio::time::timeout(fareway_rig::ms(500), wire.take(6)).await {
             Ok(answer) => in_a_row += u32::from(answer == b"PING\r\n"),
             Err(_) => {
                 stuck.push(wire);

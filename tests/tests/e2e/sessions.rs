@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::net::SocketAddr;
 
-use fareway_tests::raw::{Scripted, Wire, header, ok, status};
-use fareway_tests::{
+use fareway_rig::raw::{Scripted, Wire, header, ok, status};
+use fareway_rig::{
     Answer, Client, Port, Program, Service, client_agent, fixed_pool, mirrors, page, server_agent,
     until,
 };

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fareway_tests::files::{file, redirect};
-use fareway_tests::{Client, Origin, Program, Seen, Service, mirrors, page, until};
+use fareway_rig::files::{file, redirect};
+use fareway_rig::{Client, Origin, Program, Seen, Service, mirrors, page, until};
 use futures_util::future::join_all;
 use http::Response;
 

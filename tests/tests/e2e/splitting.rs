@@ -1,8 +1,8 @@
 //! Large files from several mirrors at once. Rates are tested in virtual time, beside the plan.
 
 use bytes::Bytes;
-use fareway_tests::files::{file, noise, with_header};
-use fareway_tests::{Client, Origin, Program, Seen, Service, mirrors, page, until};
+use fareway_rig::files::{file, noise, with_header};
+use fareway_rig::{Client, Origin, Program, Seen, Service, mirrors, page, until};
 use http::Response;
 
 const SIZE: usize = 6_000_000;

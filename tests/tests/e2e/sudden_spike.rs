@@ -1,8 +1,8 @@
 //! A traffic spike that comes before help does, and the client agent's part in sparing the origin.
 
 use bytes::Bytes;
-use fareway_tests::load::closed_loop;
-use fareway_tests::{
+use fareway_rig::load::closed_loop;
+use fareway_rig::{
     Answer, Client, Origin, Port, Replica, Service, client_agent, manager, page, until,
 };
 use futures_util::future::join_all;

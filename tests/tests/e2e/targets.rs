@@ -1,7 +1,7 @@
 //! Unusual targets and upgrades, at each agent.
 
-use fareway_tests::raw::{Wire, echo_heads, header, status};
-use fareway_tests::until;
+use fareway_rig::raw::{Wire, echo_heads, header, status};
+use fareway_rig::until;
 
 use crate::fidelity::{Chain, always, request};
 

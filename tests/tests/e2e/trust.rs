@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use fareway_tests::load::closed_loop;
-use fareway_tests::raw::Wire;
-use fareway_tests::{
+use fareway_rig::load::closed_loop;
+use fareway_rig::raw::Wire;
+use fareway_rig::{
     Client, Origin, Port, Replica, Service, client_agent, manager, mirrors, page, until,
 };
 
@@ -74,7 +74,7 @@ async fn only_the_sites_own_address_keeps_a_list_alive() {
 
     site.stop().await;
     let outage = std::time::Instant::now();
-    while outage.elapsed() < fareway_tests::ms(500) {
+    while outage.elapsed() < fareway_rig::ms(500) {
         closed_loop(&client, &url, 10, 1).await.assert_no_failure();
     }
     // The replica goes on claiming the site, but the site no longer lists it.

@@ -1,7 +1,7 @@
 //! Mirrors that hold different versions of one file: a resumed download, and a Metalink's checksums.
 
-use fareway_tests::files::{file, noise, redirect};
-use fareway_tests::{Answer, Client, Origin, Program, Service, mirrors, page, until};
+use fareway_rig::files::{file, noise, redirect};
+use fareway_rig::{Answer, Client, Origin, Program, Service, mirrors, page, until};
 
 use crate::SITE;
 

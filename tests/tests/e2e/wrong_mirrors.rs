@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fareway_tests::files::{file, gzip, noise, parking_page, redirect, with_header};
-use fareway_tests::raw::Scripted;
-use fareway_tests::{Client, Origin, Port, Program, Seen, Service, mirrors, page, until};
+use fareway_rig::files::{file, gzip, noise, parking_page, redirect, with_header};
+use fareway_rig::raw::Scripted;
+use fareway_rig::{Client, Origin, Port, Program, Seen, Service, mirrors, page, until};
 use futures_util::future::join_all;
 use http::Response;
 
@@ -226,7 +226,7 @@ async fn a_mirror_that_hangs_holds_up_neither_a_search_nor_a_package() {
     let hanging = Scripted::start(async |mut wire| {
         // It answers probes, and so seems alive.
         while wire.head().await.starts_with("OPTIONS") {
-            wire.send(fareway_tests::raw::ok("")).await;
+            wire.send(fareway_rig::raw::ok("")).await;
         }
         wire.rest().await;
     })

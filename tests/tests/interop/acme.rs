@@ -4,9 +4,7 @@
 use std::collections::HashSet;
 use std::os::unix::fs::PermissionsExt;
 
-use fareway_tests::{
-    Client, Pebble, Port, Replica, Service, handshake, manager, token_flag, until,
-};
+use fareway_rig::{Client, Pebble, Port, Replica, Service, handshake, manager, token_flag, until};
 use tokio::net::TcpStream;
 
 const DAY: u64 = 86_400;

@@ -2,8 +2,8 @@
 
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use fareway_tests::raw::{Scripted, header};
-use fareway_tests::{Authority, Origin, Port, Service, client_agent, mirrors, until};
+use fareway_rig::raw::{Scripted, header};
+use fareway_rig::{Authority, Origin, Port, Service, client_agent, mirrors, until};
 use tempfile::TempDir;
 
 use crate::{Server, succeed};
@@ -33,11 +33,11 @@ pub(crate) async fn render(url: &str, arguments: &str) -> String {
         "--user-data-dir={} --virtual-time-budget=3000 {arguments} --dump-dom {url}",
         profile.path().display()
     );
-    fareway_tests::run(&mut chromium(&arguments)).await.1
+    fareway_rig::run(&mut chromium(&arguments)).await.1
 }
 
 /// Only test sites go to the proxy, so that it is never asked for one of the browser's own hosts.
-fn proxy_for_test_sites(proxy: &fareway_tests::Program) -> String {
+fn proxy_for_test_sites(proxy: &fareway_rig::Program) -> String {
     let script = format!(
         "function FindProxyForURL(u, h) {{ return h == 'site.test' ? 'PROXY {}' : 'DIRECT'; }}",
         proxy.address
@@ -107,7 +107,7 @@ async fn https_and_a_websocket_inside_it_work_through_a_routed_tunnel() {
         profile.path().display(),
         proxy_for_test_sites(&proxy)
     );
-    let mut browser = fareway_tests::Process::spawn(&mut chromium(&arguments));
+    let mut browser = fareway_rig::Process::spawn(&mut chromium(&arguments));
     until("the page has answered", async || !has_heard.is_empty()).await;
     assert_eq!(has_heard.recv().await.unwrap(), b"hi h2");
     browser.stop().await;

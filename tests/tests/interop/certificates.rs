@@ -1,6 +1,6 @@
 //! A backend with the certificate that `openssl req -x509` makes.
 
-use fareway_tests::{Client, Nginx, server_agent};
+use fareway_rig::{Client, Nginx, server_agent};
 use tempfile::TempDir;
 
 use crate::succeed;

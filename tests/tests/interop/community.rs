@@ -1,7 +1,7 @@
 //! Rescue between hosts in network namespaces. Needs root.
 
-use fareway_tests::network::{HUB, Network, PORT};
-use fareway_tests::{Client, Origin, Program, Service, token_flag, until};
+use fareway_rig::network::{HUB, Network, PORT};
+use fareway_rig::{Client, Origin, Program, Service, token_flag, until};
 
 #[tokio::test]
 async fn a_member_cannot_point_a_rescuer_at_the_rescuers_own_loopback() {

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use fareway_tests::{Nginx, client_agent, manager, server_agent, until};
+use fareway_rig::{Nginx, client_agent, manager, server_agent, until};
 
 use crate::succeed;
 

@@ -4,9 +4,9 @@ use std::fs;
 use std::net::SocketAddr;
 use std::process::Command;
 
-use fareway_tests::load::Traffic;
-use fareway_tests::network::{HUB, Network, PORT};
-use fareway_tests::{Client, Process, Program, Replica, Service, ms, page, until};
+use fareway_rig::load::Traffic;
+use fareway_rig::network::{HUB, Network, PORT};
+use fareway_rig::{Client, Process, Program, Replica, Service, ms, page, until};
 use tempfile::TempDir;
 
 use crate::succeed;

@@ -3,8 +3,8 @@
 use std::fs;
 use std::process::Command;
 
-use fareway_tests::files::{days_old, noise};
-use fareway_tests::{Client, Nginx, Port, Process, mirrors, until};
+use fareway_rig::files::{days_old, noise};
+use fareway_rig::{Client, Nginx, Port, Process, mirrors, until};
 
 #[tokio::test]
 async fn apache_carries_on_where_nginx_dies() {

@@ -1,8 +1,8 @@
 //! Envoy before the server agents, configured as the manual prints it.
 
-use fareway_tests::load::closed_loop;
-use fareway_tests::rivals::Rival;
-use fareway_tests::{Client, Origin, Port, Replica, Service, command, manager, run, until};
+use fareway_rig::load::closed_loop;
+use fareway_rig::rivals::Rival;
+use fareway_rig::{Client, Origin, Port, Replica, Service, command, manager, run, until};
 
 use crate::{loses_no_post_while_stopping, printed};
 

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use fareway_tests::load::Traffic;
-use fareway_tests::{
+use fareway_rig::load::Traffic;
+use fareway_rig::{
     Client, Etcd, Port, Program, Replica, Service, client_agent, command, manager, ms, run, until,
 };
 use futures_util::future::join_all;

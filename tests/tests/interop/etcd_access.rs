@@ -3,9 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use fareway_tests::{
-    Client, Port, Process, Program, Replica, Service, command, manager, run, until,
-};
+use fareway_rig::{Client, Port, Process, Program, Replica, Service, command, manager, run, until};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use fareway_tests::{Authority, Etcd, Port, Process, mirrors, server_agent, until};
+use fareway_rig::{Authority, Etcd, Port, Process, mirrors, server_agent, until};
 
 use crate::succeed;
 

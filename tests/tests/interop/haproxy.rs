@@ -1,8 +1,8 @@
 //! HAProxy before the server agents, configured as the manual prints it.
 
-use fareway_tests::load::closed_loop;
-use fareway_tests::rivals::Rival;
-use fareway_tests::{Client, Port, Replica, Service, command, manager, run, until};
+use fareway_rig::load::closed_loop;
+use fareway_rig::rivals::Rival;
+use fareway_rig::{Client, Port, Replica, Service, command, manager, run, until};
 
 use crate::{loses_no_post_while_stopping, printed};
 
@@ -30,7 +30,7 @@ async fn as_in_the_manual(arguments: [&str; 2]) -> (Rival, Client, Vec<Replica>,
 #[tokio::test]
 async fn weights_follow_prices_and_a_dead_backend_is_left_out() {
     let (_haproxy, client, mut pool, _checks) = as_in_the_manual(["", "--discount 4"]).await;
-    let reaches = async |origin: &fareway_tests::Origin, share: f64| {
+    let reaches = async |origin: &fareway_rig::Origin, share: f64| {
         let is_near =
             async || (closed_loop(&client, "/", 250, 1).await.share(origin) - share).abs() < 0.01;
         until(&format!("the share is {share}"), is_near).await;

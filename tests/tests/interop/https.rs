@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
-use fareway_tests::browsed::{BrowsedSite, Browser, Fault, OWN_HOST, SITE, address};
-use fareway_tests::until;
+use fareway_rig::browsed::{BrowsedSite, Browser, Fault, OWN_HOST, SITE, address};
+use fareway_rig::until;
 use serde_json::Value;
 use tempfile::TempDir;
 

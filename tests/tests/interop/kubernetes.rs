@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use fareway_tests::{command, run};
+use fareway_rig::{command, run};
 use tempfile::TempDir;
 
 #[tokio::test]

@@ -5,10 +5,10 @@ use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use fareway_tests::load::closed_loop;
-use fareway_tests::network::{HUB, Network};
-use fareway_tests::raw::{Scripted, Wire};
-use fareway_tests::{Client, Port, Process, Program, command, until};
+use fareway_rig::load::closed_loop;
+use fareway_rig::network::{HUB, Network};
+use fareway_rig::raw::{Scripted, Wire};
+use fareway_rig::{Client, Port, Process, Program, command, until};
 use tempfile::TempDir;
 
 /// A client agent that looks names up in the file `hosts` of its home, and nowhere else.

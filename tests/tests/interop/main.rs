@@ -31,7 +31,7 @@ mod trust;
 
 use std::process::Command;
 
-use fareway_tests::{Client, Nginx, Program, server_agent, until};
+use fareway_rig::{Client, Nginx, Program, server_agent, until};
 use rustix::process::Signal;
 
 /// nginx behind a server agent.
@@ -72,7 +72,7 @@ async fn succeed(directory: &std::path::Path, line: &str) -> String {
     let mut command = Command::new(words.next().unwrap());
     command.args(words).current_dir(directory).env_clear().env("HOME", directory);
     let (code, output) =
-        fareway_tests::run(command.env("PATH", std::env::var_os("PATH").unwrap())).await;
+        fareway_rig::run(command.env("PATH", std::env::var_os("PATH").unwrap())).await;
     assert_eq!(code, 0, "{line}\n{output}");
     output
 }

@@ -4,8 +4,8 @@ use std::fs;
 use std::process::Command;
 use std::time::{Duration, SystemTime};
 
-use fareway_tests::load::Traffic;
-use fareway_tests::{
+use fareway_rig::load::Traffic;
+use fareway_rig::{
     Authority, Client, Port, Process, Replica, Service, Sidecar, ms, page, server_agent, until,
 };
 use serde_json::{Value, json};

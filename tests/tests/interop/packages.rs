@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use fareway_tests::{Port, Process, mirrors, until};
+use fareway_rig::{Port, Process, mirrors, until};
 use tempfile::TempDir;
 
 use crate::{Server, succeed};

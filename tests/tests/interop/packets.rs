@@ -2,8 +2,8 @@
 
 use std::net::SocketAddr;
 
-use fareway_tests::network::{Network, PORT};
-use fareway_tests::{Client, Replica, Service, page, token_flag, until};
+use fareway_rig::network::{Network, PORT};
+use fareway_rig::{Client, Replica, Service, page, token_flag, until};
 
 fn client() -> Client {
     Client::direct(SocketAddr::from((Network::address(1), PORT))).without_keep_alive()
@@ -82,28 +82,28 @@ async fn without_privileges_it_says_what_is_missing() {
     let _network = Network::new(0);
     let home = tempfile::tempdir().unwrap();
     let arguments = "--plain-clients packets --interface eth0 --backend http://127.0.0.1:9 --advertise http://127.0.0.1:8080 --replica http://127.0.0.1:8080";
-    let agent = fareway_tests::command("server-agent", arguments, home.path());
+    let agent = fareway_rig::command("server-agent", arguments, home.path());
     let mut unprivileged = std::process::Command::new("setpriv");
     unprivileged
         .args(["--bounding-set=-all", "--inh-caps=-all"])
         .arg(agent.get_program())
         .args(agent.get_args());
-    let (code, output) = fareway_tests::run(&mut unprivileged).await;
+    let (code, output) = fareway_rig::run(&mut unprivileged).await;
     assert!(code == 1 && output.contains("CAP_NET_ADMIN"), "{output}");
 }
 
 #[tokio::test]
 async fn a_site_cannot_send_a_client_agent_to_a_less_public_address() {
     let network = Network::new(1);
-    let local = fareway_tests::Origin::start(Service::default()).await;
+    let local = fareway_rig::Origin::start(Service::default()).await;
     let port = local.address().port();
     let list = format!(
         "--replica {} --replica http://localhost:{port} --replica http://127.0.0.1:{port}",
         Network::url(1)
     );
     let _site = network.replica(1, Service::default(), &list).await;
-    let proxy = fareway_tests::client_agent("-k 0").await;
-    fareway_tests::load::closed_loop(&Client::of(&proxy), &Network::url(1), 20, 1)
+    let proxy = fareway_rig::client_agent("-k 0").await;
+    fareway_rig::load::closed_loop(&Client::of(&proxy), &Network::url(1), 20, 1)
         .await
         .assert_no_failure();
     assert_eq!(proxy.replica(&format!("http://localhost:{port}")).await["ejected"], "unreachable");

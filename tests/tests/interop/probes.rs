@@ -4,8 +4,8 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use fareway_tests::load::closed_loop;
-use fareway_tests::{Client, Nginx, Port, Process, mirrors, until};
+use fareway_rig::load::closed_loop;
+use fareway_rig::{Client, Nginx, Port, Process, mirrors, until};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::succeed;

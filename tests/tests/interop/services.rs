@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use fareway_tests::load::Traffic;
-use fareway_tests::{
+use fareway_rig::load::Traffic;
+use fareway_rig::{
     Authority, Etcd, Nginx, Origin, Port, Process, Replica, Service, Sidecar, ms, run,
     server_agent, until,
 };

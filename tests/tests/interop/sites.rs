@@ -3,9 +3,9 @@
 use std::net::SocketAddr;
 use std::process::Command;
 
-use fareway_tests::raw::{Wire, status};
-use fareway_tests::rivals::Rival;
-use fareway_tests::{
+use fareway_rig::raw::{Wire, status};
+use fareway_rig::rivals::Rival;
+use fareway_rig::{
     Client, Nginx, Origin, Port, Process, Program, Service, client_agent, page, server_agent,
 };
 use tempfile::TempDir;
@@ -51,7 +51,7 @@ impl Drop for Parent {
             self.0.signal(rustix::process::Signal::INT);
         }
         while !self.0.has_exited() {
-            std::thread::sleep(fareway_tests::ms(10));
+            std::thread::sleep(fareway_rig::ms(10));
         }
     }
 }

@@ -1,8 +1,8 @@
 //! A traffic spike on a real server's page that is compressed and chunked, and so states no length.
 
-use fareway_tests::files::noise;
-use fareway_tests::load::open_loop;
-use fareway_tests::{Client, Nginx, Port, Replica, Service, manager, ms, server_agent, until};
+use fareway_rig::files::noise;
+use fareway_rig::load::open_loop;
+use fareway_rig::{Client, Nginx, Port, Replica, Service, manager, ms, server_agent, until};
 
 #[tokio::test]
 async fn a_chunked_page_is_rescued() {

@@ -3,9 +3,9 @@
 use std::path::Path;
 use std::process::Command;
 
-use fareway_tests::load::Traffic;
-use fareway_tests::versions::{manifest, serve_versions, versions_at};
-use fareway_tests::{
+use fareway_rig::load::Traffic;
+use fareway_rig::versions::{manifest, serve_versions, versions_at};
+use fareway_rig::{
     Client, Origin, Port, Program, Replica, Service, client_agent, manager, ms, run, server_agent,
     until,
 };

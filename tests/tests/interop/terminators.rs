@@ -1,6 +1,6 @@
 //! Peers that each stand behind an nginx that ends TLS.
 
-use fareway_tests::{Authority, Client, Nginx, Port, Replica, Service, token_flag, until};
+use fareway_rig::{Authority, Client, Nginx, Port, Replica, Service, token_flag, until};
 use futures_util::future::join_all;
 
 #[tokio::test]

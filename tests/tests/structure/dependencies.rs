@@ -27,6 +27,9 @@ const PERMISSIVE: &[&str] = &[
 /// MPL-2.0 binds only that crate's own files, which are used unchanged. `directories` needs it.
 const EXCEPTIONS: &[(&str, &str)] = &[("option-ext", "MPL-2.0")];
 
+const PROGRAMS: [&str; 3] =
+    ["fareway-client-agent", "fareway-pricing-manager", "fareway-server-agent"];
+
 /// The packages that are built for this machine.
 static PACKAGES: LazyLock<Vec<Value>> = LazyLock::new(|| {
     let arguments = ["metadata", "--format-version=1", "--locked", "--filter-platform=host-tuple"];
@@ -44,10 +47,13 @@ fn is_ours(package: &Value) -> bool {
     package["source"].is_null()
 }
 
-/// All the Rust source under `path`.
+/// All the Rust source under `path`, less that of other packages within it.
 fn source(path: &Path) -> String {
     match path.read_dir() {
-        Ok(entries) => entries.map(|entry| source(&entry.unwrap().path())).collect(),
+        Ok(entries) => (entries.map(|entry| entry.unwrap().path()))
+            .filter(|path| !path.join("Cargo.toml").exists())
+            .map(|path| source(&path))
+            .collect(),
         Err(_) if path.extension().is_some_and(|kind| kind == "rs") => {
             std::fs::read_to_string(path).unwrap()
         }
@@ -71,7 +77,9 @@ fn every_dependency_is_used() {
         let source = source(Path::new(text(package, "manifest_path")).parent().unwrap());
         for dependency in package["dependencies"].as_array().unwrap() {
             let name = dependency["rename"].as_str().unwrap_or(text(dependency, "name"));
-            if !mentions(&source, name) {
+            // The benchmarks run the programs, and name them only to share their build.
+            let is_run = package["name"] == "fareway-benchmarks" && PROGRAMS.contains(&name);
+            if !is_run && !mentions(&source, name) {
                 unused.push(format!("{} in {}", dependency["name"], package["name"]));
             }
         }

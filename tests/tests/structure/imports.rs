@@ -5,6 +5,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::modules::{Modules, Segments};
 use crate::workspace;
 
+const LIBRARIES: [&str; 7] = [
+    "shared/formats",
+    "shared/pricing",
+    "shared/proxy",
+    "shared/routing",
+    "shared/support",
+    "tests/rig",
+    "tests/simulator",
+];
+
 /// Each program's top-level modules, from the top down. One may import only from lower lines.
 const LAYERS: [(&str, &[&[&str]]); 3] = [
     (
@@ -81,7 +91,7 @@ fn cycles(graph: &Graph) -> Vec<String> {
 #[test]
 fn no_crate_has_an_import_cycle() {
     let mut found = Vec::new();
-    for name in ["shared", "client-agent", "server-agent", "pricing-manager", "tests"] {
+    for name in LIBRARIES.into_iter().chain(LAYERS.map(|(program, _)| program)) {
         let graph = read(name);
         assert!(!graph.is_empty(), "no imports were found in {name}");
         found.extend(cycles(&graph).into_iter().map(|cycle| format!("{name}: {cycle}")));

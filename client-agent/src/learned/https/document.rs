@@ -3,10 +3,10 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use fareway_shared::address::{Origin, Scope};
-use fareway_shared::proxy::{Destination, Exchange, Upstreams, body};
-use fareway_shared::routing::{Failure, Outcome};
-use fareway_shared::well_known::{Document, PATH};
+use fareway_formats::address::{Origin, Scope};
+use fareway_formats::well_known::{Document, PATH};
+use fareway_proxy::{Destination, Exchange, Upstreams, body};
+use fareway_routing::{Failure, Outcome};
 use http::header::HOST;
 use http::{Method, StatusCode};
 
@@ -25,7 +25,7 @@ pub(super) struct Answer {
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Unread {
     #[error("{0}")]
-    Fetch(#[from] fareway_shared::proxy::Error),
+    Fetch(#[from] fareway_proxy::Error),
     #[error("{PATH} answered {0}")]
     Status(StatusCode),
     #[error("{PATH} is not a replica list: {0}")]
@@ -38,7 +38,7 @@ impl Unread {
     /// What it says against the server, if that would fail a tunnel too.
     pub(super) fn failure(&self) -> Option<Failure> {
         match self {
-            Self::Fetch(error) => match error.fault.into() {
+            Self::Fetch(error) => match crate::site::outcome_of(error.fault) {
                 Outcome::Failed(failure) if failure != Failure::Broken => Some(failure),
                 _ => None,
             },

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Instant;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::routing::tunnels;
-use fareway_shared::wire::Profile;
+use fareway_formats::address::BaseUrl;
+use fareway_formats::wire::Profile;
+use fareway_routing::tunnels;
 
 /// Seconds of a round trip to a replica that has not been measured. It is long, so that the first
 /// of several to answer is preferred at once.

@@ -8,8 +8,8 @@ mod reader;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use fareway_shared::address::Origin;
-use fareway_shared::proxy::Upstreams;
+use fareway_formats::address::Origin;
+use fareway_proxy::Upstreams;
 use parking_lot::RwLock;
 use tokio::sync::Notify;
 

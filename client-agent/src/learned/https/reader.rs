@@ -8,12 +8,12 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::{BaseUrl, Scope};
-use fareway_shared::proxy::{Destination, Upstreams};
-use fareway_shared::routing::Failure;
-use fareway_shared::tasks;
-use fareway_shared::well_known::{Condition, Document, PATH, UNLISTED_QUERY};
-use fareway_shared::wire::{ListDate, MAX_REPLICAS, ReplicaList};
+use fareway_formats::address::{BaseUrl, Scope};
+use fareway_formats::well_known::{Condition, Document, PATH, UNLISTED_QUERY};
+use fareway_formats::wire::{ListDate, MAX_REPLICAS, ReplicaList};
+use fareway_proxy::tasks;
+use fareway_proxy::{Destination, Upstreams};
+use fareway_routing::Failure;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;

@@ -1,7 +1,7 @@
 //! Alpine's `repositories`, which looks like a plain list. Its lines are different repositories, and
 //! not mirrors of one.
 
-use fareway_shared::config::Invalid;
+use fareway_support::config::Invalid;
 
 use super::{bad_line, lines};
 

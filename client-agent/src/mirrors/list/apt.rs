@@ -1,7 +1,7 @@
 //! apt's formats: the mirror list, of which a plain list of URLs is a case, and both kinds of
 //! sources file.
 
-use fareway_shared::config::Invalid;
+use fareway_support::config::Invalid;
 
 use super::{bad_line, lines, mirror_on, without_comment};
 use crate::site::Mirror;

@@ -6,9 +6,9 @@
 
 use std::collections::BTreeSet;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::config::Invalid;
-use fareway_shared::text::line_at;
+use fareway_formats::address::BaseUrl;
+use fareway_formats::text::line_at;
+use fareway_support::config::Invalid;
 use percent_encoding::percent_decode_str;
 use quick_xml::escape::unescape;
 use quick_xml::events::{BytesStart, Event};

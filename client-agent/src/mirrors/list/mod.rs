@@ -8,8 +8,8 @@ mod pacman;
 use std::collections::HashSet;
 use std::fmt::Display;
 
-use fareway_shared::address::{AddressError, BaseUrl, hide_passwords, take_password};
-use fareway_shared::config::Invalid;
+use fareway_formats::address::{AddressError, BaseUrl, hide_passwords, take_password};
+use fareway_support::config::Invalid;
 
 use crate::repository::{Checksums, looks_like_html};
 use crate::site::Mirror;

@@ -3,7 +3,7 @@
 //! A mirror is the part of its URL before the first variable. The rest is its *layout*, which the
 //! client writes after the site's name.
 
-use fareway_shared::config::Invalid;
+use fareway_support::config::Invalid;
 
 use super::{bad_line, lines, mirror_on};
 use crate::site::Mirror;

@@ -1,8 +1,8 @@
 //! Tells the client when it is certificates that leave a site with no replica.
 
-use fareway_shared::address::Origin;
-use fareway_shared::proxy::{Error, Fault, TlsFault};
-use fareway_shared::routing::Failure;
+use fareway_formats::address::Origin;
+use fareway_proxy::{Error, Fault, TlsFault};
+use fareway_routing::Failure;
 
 use crate::site::Site;
 

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Download, Error, LARGE_BYTES};
+use fareway_proxy::{Download, Error, LARGE_BYTES};
 use futures_util::FutureExt;
 use http::Response;
 use http::header::CONTENT_TYPE;

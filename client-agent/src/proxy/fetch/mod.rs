@@ -13,7 +13,7 @@ mod transfer;
 
 use std::sync::Arc;
 
-use fareway_shared::proxy::{Body, Error, Notes, Relocation, body};
+use fareway_proxy::{Body, Error, Notes, Relocation, body};
 use http::{HeaderName, Response, StatusCode};
 use hyper::body::Body as _;
 

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use fareway_shared::proxy::Download;
-use fareway_shared::routing::Answer;
+use fareway_proxy::Download;
+use fareway_routing::Answer;
 use http::StatusCode;
 use http::header::RANGE;
 use http_body_util::BodyExt;

@@ -7,16 +7,16 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use fareway_shared::address::{BaseUrl, Scope};
-use fareway_shared::proxy::{
-    Answerer, Delivery, Download, Error, Exchange, Fault, Reply, RequestMark, grpc, headers,
-};
-use fareway_shared::routing::{Answer, Failure, Outcome, Verdict};
-use fareway_shared::status::Answers;
-use fareway_shared::wire::{
+use fareway_formats::address::{BaseUrl, Scope};
+use fareway_formats::wire::{
     self, HandBackReason, LoadHint, REPLICA_ADDRESSES, REPLICA_DATE, REPLICA_PATIENCE,
     REPLICA_RETRY, ReplicaList,
 };
+use fareway_proxy::{
+    Answerer, Delivery, Download, Error, Exchange, Fault, Reply, RequestMark, grpc, headers,
+};
+use fareway_routing::{Answer, Failure, Outcome, Verdict};
+use fareway_support::status::Answers;
 use http::header::{AUTHORIZATION, HOST, RANGE};
 use http::response::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use fareway_shared::address::BaseUrl;
-use fareway_shared::routing::MayHandBack;
+use fareway_formats::address::BaseUrl;
+use fareway_routing::MayHandBack;
 use tokio::time::sleep;
 
 use super::identity::Likeness;

@@ -5,8 +5,8 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use fareway_shared::proxy::{BodyClock, Download, Error, LARGE_BYTES, grpc};
-use fareway_shared::routing::{Failure, Outcome, Pending};
+use fareway_proxy::{BodyClock, Download, Error, LARGE_BYTES, grpc};
+use fareway_routing::{Failure, Outcome, Pending};
 use http::StatusCode;
 use hyper::body::{Body, Frame};
 

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
-use fareway_shared::proxy::Error;
-use fareway_shared::routing::Failure;
+use fareway_proxy::Error;
+use fareway_routing::Failure;
 use futures_util::future::BoxFuture;
 use http::response::Parts;
 use hyper::body::{Body, Frame, SizeHint};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fareway_shared::routing::Verdict;
+use fareway_routing::Verdict;
 use http::response::Parts;
 use http::{Method, StatusCode};
 

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::proxy::Fault;
+use fareway_proxy::Fault;
 use futures_util::future::join_all;
 use http::StatusCode;
 use parking_lot::Mutex;

@@ -4,7 +4,7 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use fareway_shared::proxy::{Error, Fault};
+use fareway_proxy::{Error, Fault};
 use http::StatusCode;
 
 use crate::site::{Preferences, Reason, Replica};

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use fareway_shared::address::Scope;
-use fareway_shared::proxy::{Error, Exchange, Fault, Upstreams};
+use fareway_formats::address::Scope;
+use fareway_proxy::{Error, Exchange, Fault, Upstreams};
 use http::header::{ACCEPT, ACCEPT_ENCODING, CONTENT_ENCODING, RANGE, USER_AGENT};
 use http::response::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};

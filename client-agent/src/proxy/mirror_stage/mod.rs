@@ -27,7 +27,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Body, Error, Exchange};
+use fareway_proxy::{Body, Error, Exchange};
 use http::{Method, Response};
 
 use self::answer::Plan;

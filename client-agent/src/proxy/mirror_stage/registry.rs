@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use fareway_shared::address::{BaseUrl, Scope};
-use fareway_shared::proxy::{Exchange, Upstreams, body};
-use fareway_shared::routing::MayHandBack;
+use fareway_formats::address::{BaseUrl, Scope};
+use fareway_proxy::{Exchange, Upstreams, body};
+use fareway_routing::MayHandBack;
 use http::header::WWW_AUTHENTICATE;
 use http::response::Parts;
 use http::{HeaderValue, Method, StatusCode};

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use fareway_shared::proxy::{Exchange, Upstreams};
+use fareway_proxy::{Exchange, Upstreams};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use http::StatusCode;

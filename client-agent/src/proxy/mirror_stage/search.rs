@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::{Error, Fault, headers};
-use fareway_shared::routing::{MayHandBack, Verdict};
+use fareway_formats::address::BaseUrl;
+use fareway_proxy::{Error, Fault, headers};
+use fareway_routing::{MayHandBack, Verdict};
 use http::StatusCode;
 use http::header::LAST_MODIFIED;
 use hyper::body::Body as _;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use fareway_shared::proxy::headers;
+use fareway_proxy::headers;
 use futures_util::future::join_all;
 use http::header::{ACCEPT_RANGES, DATE, ETAG, LAST_MODIFIED, SET_COOKIE};
 use http::{Method, StatusCode};

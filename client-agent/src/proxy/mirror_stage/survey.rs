@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Exchange, Upstreams};
+use fareway_proxy::{Exchange, Upstreams};
 use futures_util::StreamExt;
 use http::header::CONNECTION;
 use http::{HeaderValue, Method};

@@ -9,8 +9,8 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Body, Error, Fault, headers};
-use fareway_shared::routing::Outcome;
+use fareway_proxy::{Body, Error, Fault, headers};
+use fareway_routing::Outcome;
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE, RANGE};
 use http::{Method, StatusCode, request};
 use http_body_util::BodyExt;

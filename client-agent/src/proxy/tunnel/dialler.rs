@@ -7,8 +7,8 @@ use std::convert::identity;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fareway_shared::proxy::{Connector, Error, Inbound, Notes};
-use fareway_shared::routing::{Answer, Verdict};
+use fareway_proxy::{Connector, Error, Inbound, Notes};
+use fareway_routing::{Answer, Verdict};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
@@ -17,7 +17,7 @@ use super::watch::Watch;
 use crate::learned::{Reader, Reading};
 use crate::proxy::attempts::{self, Attempted};
 use crate::proxy::worker::Worker;
-use crate::site::{Attempt, AttemptHandle, Needs, Source};
+use crate::site::{Attempt, AttemptHandle, Needs, Source, outcome_of};
 
 /// A reading on a new connection ends one round trip after the answer to the hello. It is awaited
 /// for two, and for this long besides.
@@ -99,7 +99,7 @@ impl Dialler {
         match connected {
             Ok(server) => (Verdict::Good, Ok(Connected { server, attempt, drawn })),
             Err(error) => {
-                attempt.end(error.fault.into());
+                attempt.end(outcome_of(error.fault));
                 (Verdict::Unsent, Err(error))
             }
         }
@@ -157,7 +157,7 @@ impl Dialler {
         {
             Ok(took) => took,
             Err(fault) => {
-                attempt.end(fault.into());
+                attempt.end(outcome_of(fault));
                 let error = Error::new(fault, "the replica did not answer the TLS hello");
                 return (Verdict::Failed, Err(error));
             }

@@ -7,8 +7,8 @@ use std::collections::HashSet;
 use std::io::ErrorKind;
 use std::sync::Arc;
 
-use fareway_shared::address::Origin;
-use fareway_shared::proxy::{Client, Destination, Error, Fault, Inbound, Notes};
+use fareway_formats::address::Origin;
+use fareway_proxy::{Client, Destination, Error, Fault, Inbound, Notes};
 use http::header::HOST;
 use http::{Method, Request};
 use parking_lot::Mutex;

@@ -13,9 +13,9 @@ use std::fmt::Display;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::Origin;
-use fareway_shared::proxy::{Destination, Error, Fault, Inbound, Notes, tunnel};
-use fareway_shared::routing::{Class, Request};
+use fareway_formats::address::Origin;
+use fareway_proxy::{Destination, Error, Fault, Inbound, Notes, tunnel};
+use fareway_routing::{Class, Request};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tracing::debug;

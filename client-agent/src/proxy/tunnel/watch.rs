@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use fareway_shared::proxy::tunnel::{self, Passed};
-use fareway_shared::proxy::{Fault, Inbound, Notes};
-use fareway_shared::routing::{Answer, Failure};
+use fareway_proxy::tunnel::{self, Passed};
+use fareway_proxy::{Fault, Inbound, Notes};
+use fareway_routing::{Answer, Failure};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::routing::Extent;
+use fareway_formats::address::BaseUrl;
+use fareway_routing::Extent;
 use rand::seq::SliceRandom;
 
 use super::ledger::SECOND_OPINIONS;

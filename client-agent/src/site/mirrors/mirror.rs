@@ -1,6 +1,6 @@
 //! One mirror, as a list describes it.
 
-use fareway_shared::address::{BaseUrl, Scope};
+use fareway_formats::address::{BaseUrl, Scope};
 use http::HeaderValue;
 
 use crate::repository::names::file_name;

@@ -14,8 +14,8 @@ use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::routing::Router;
+use fareway_formats::address::BaseUrl;
+use fareway_routing::Router;
 use serde::Serialize;
 use tokio::sync::Notify;
 use tracing::info;

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::BaseUrl;
+use fareway_formats::address::BaseUrl;
 
 /// How long a survey holds.
 const SURVEY_LIFE: Duration = Duration::from_secs(3600);

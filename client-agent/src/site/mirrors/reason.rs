@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
-use fareway_shared::proxy::is_server_agents_error;
+use fareway_proxy::is_server_agents_error;
 use http::header::RETRY_AFTER;
 use http::{HeaderMap, StatusCode};
 

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::Origin;
+use fareway_formats::address::Origin;
 use http::StatusCode;
 use tokio::sync::OnceCell;
 

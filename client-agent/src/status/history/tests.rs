@@ -1,7 +1,7 @@
 use std::task::{Context, Waker};
 
-use fareway_shared::routing::ReplicaStatus;
-use fareway_shared::status::page::{COLOURS, SAMPLES};
+use fareway_routing::ReplicaStatus;
+use fareway_support::status::page::{COLOURS, SAMPLES};
 
 use super::*;
 use crate::site::{Source, Tuning};

@@ -2,8 +2,8 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::status::page::{COLOURS, History, SAMPLES};
+use fareway_formats::address::BaseUrl;
+use fareway_support::status::page::{COLOURS, History, SAMPLES};
 use tokio::time::Instant;
 
 use super::{MARGIN, PERIOD};

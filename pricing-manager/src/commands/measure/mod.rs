@@ -9,10 +9,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::{Arg, ArgAction, ArgMatches, Command};
-use fareway_shared::address::BaseUrl;
-use fareway_shared::config::parse;
-use fareway_shared::program::{self, Failure};
-use fareway_shared::proxy::{Destination, Upstreams};
+use fareway_formats::address::BaseUrl;
+use fareway_proxy::{Destination, Upstreams};
+use fareway_support::config::parse;
+use fareway_support::program::{self, Failure};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use tokio::time::{Instant, timeout_at};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Destination, Exchange, Upstreams};
+use fareway_proxy::{Destination, Exchange, Upstreams};
 use http::{Method, StatusCode};
 use http_body_util::BodyExt;
 use tokio::task::JoinSet;
@@ -24,7 +24,7 @@ const TRIMMED_ONE_IN: usize = 10;
 #[derive(Debug, thiserror::Error)]
 pub(super) enum FetchError {
     #[error("{0}")]
-    Unanswered(#[from] fareway_shared::proxy::Error),
+    Unanswered(#[from] fareway_proxy::Error),
     #[error("it answered {0}")]
     Status(StatusCode),
 }

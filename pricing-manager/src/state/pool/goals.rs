@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Report;
+use fareway_formats::address::BaseUrl;
+use fareway_support::control::Report;
 use serde::Serialize;
 
 use crate::state::orders::Orders;

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use fareway_shared::control::{Excess, Report, Volume};
-use fareway_shared::pricing::{Price, Record};
-use fareway_shared::status::page::History;
-use fareway_shared::wire::Profile;
+use fareway_formats::wire::Profile;
+use fareway_pricing::{Price, Record};
+use fareway_support::control::{Excess, Report, Volume};
+use fareway_support::status::page::History;
 
 use super::recent::Recent;
 

@@ -9,10 +9,10 @@ mod round;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::{Assignment, Challenge, Report, Rescuers, Setpoint};
-use fareway_shared::pricing::Steering;
-use fareway_shared::wire::{ListDate, Listed, MAX_PROFILED, MAX_REPLICAS, ReplicaList};
+use fareway_formats::address::BaseUrl;
+use fareway_formats::wire::{ListDate, Listed, MAX_PROFILED, MAX_REPLICAS, ReplicaList};
+use fareway_pricing::Steering;
+use fareway_support::control::{Assignment, Challenge, Report, Rescuers, Setpoint};
 use tracing::info;
 
 pub(crate) use self::goals::{Balance, Goals};

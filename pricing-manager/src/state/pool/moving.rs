@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use fareway_shared::control::Excess;
+use fareway_support::control::Excess;
 
 use super::{Goals, Member, Pool};
 

@@ -1,6 +1,6 @@
 //! A member's load of the last few seconds, which shows sooner than a round's count where load has gone.
 
-use fareway_shared::control::Report;
+use fareway_support::control::Report;
 
 /// Seconds over which counts fade.
 const MEMORY: f64 = 10.0;

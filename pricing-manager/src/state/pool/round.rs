@@ -2,7 +2,7 @@
 
 use std::mem::take;
 
-use fareway_shared::pricing::{self, ReplicaLoad, Steering};
+use fareway_pricing::{ReplicaLoad, Steering};
 
 use super::{Balance, Goals, Member, Pool};
 
@@ -39,7 +39,8 @@ impl Pool {
         if is_held && loads.iter().all(|load| load.routed == 0.0) {
             loads.iter_mut().for_each(|load| load.price.ease(KEPT_WHEN_IDLE));
             let requests = self.members.values().map(|member| member.count.plain.requests);
-            is_spent |= pricing::is_enough(requests.fold(0, u64::saturating_add), loads.len());
+            is_spent |=
+                fareway_pricing::is_enough(requests.fold(0, u64::saturating_add), loads.len());
         }
 
         let site_load: f64 = loads.iter().map(|load| load.routed + load.plain).sum();
@@ -89,7 +90,7 @@ impl Pool {
     /// Returns whether the counts have been used, or are too old to use.
     fn move_prices(&mut self, loads: &mut [ReplicaLoad], goals: &Goals) -> bool {
         let Some(steering) = &mut self.steering else {
-            pricing::under_ceiling(loads, goals.theta);
+            fareway_pricing::under_ceiling(loads, goals.theta);
             return true;
         };
         let counts = || self.members.values().map(|member| member.count);
@@ -97,7 +98,7 @@ impl Pool {
             counts().fold(0, |sum: u64, count| sum.saturating_add(count.routed.requests));
         let heard = loads.iter().filter(|load| !load.is_late).count();
         // A price known only from the store may be far from the one that its agent has reached.
-        let is_enough = pricing::is_enough(requests, heard)
+        let is_enough = fareway_pricing::is_enough(requests, heard)
             && self.members.values().all(|member| member.report.is_some());
         if is_enough {
             steering.step(loads, requests, goals.theta);

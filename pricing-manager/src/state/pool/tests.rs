@@ -1,4 +1,4 @@
-use fareway_shared::control::Volume;
+use fareway_support::control::Volume;
 
 use super::*;
 

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::{Destination, Exchange, Upstreams, body};
+use fareway_formats::address::BaseUrl;
+use fareway_proxy::{Destination, Exchange, Upstreams, body};
 use http::header::AUTHORIZATION;
 use http::{HeaderValue, Method, StatusCode};
 use serde_json::{Value, json};
@@ -30,7 +30,7 @@ const NEEDS_LOGIN: [&str; 4] = [
 #[derive(Debug, thiserror::Error)]
 enum MemberError {
     #[error("{0}")]
-    Unreachable(#[from] fareway_shared::proxy::Error),
+    Unreachable(#[from] fareway_proxy::Error),
     #[error("it did not answer")]
     Silent,
     #[error("it answered {0}, and not as etcd's JSON gateway does: {1:?}")]

@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use clap::{Arg, ArgMatches, Command, value_parser};
-use fareway_shared::program::{self, Failure};
-use fareway_shared::proxy::{Error, Exchange, Fault, Upstreams};
+use fareway_proxy::{Error, Exchange, Fault, Upstreams};
+use fareway_support::program::{self, Failure};
 use http::Method;
 use http_body_util::BodyExt;
 

@@ -4,8 +4,8 @@ use std::fmt::Write;
 use std::time::SystemTime;
 
 use clap::{Arg, Command};
-use fareway_shared::program::{Failure, Launch};
-use fareway_shared::proxy::Upstreams;
+use fareway_proxy::Upstreams;
+use fareway_support::program::{Failure, Launch};
 
 use crate::listen::certificate::Validity;
 use crate::listen::tls::Certificates;
@@ -38,7 +38,7 @@ pub(crate) async fn run(launch: &Launch<Settings>, policy: &dyn Policy) -> Resul
             for target in targets {
                 explain(&tree, policy, settings, target, &mut details)?;
             }
-            fareway_shared::program::print(&details);
+            fareway_support::program::print(&details);
         }
         None => {
             check_certificates(settings, &mut details)?;

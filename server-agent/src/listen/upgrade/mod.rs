@@ -12,7 +12,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use fareway_shared::proxy::Listener;
+use fareway_proxy::Listener;
 use socket2::Socket;
 
 /// How long a successor may take to load its manifests and start.

@@ -12,7 +12,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use fareway_shared::routing::Class;
+use fareway_routing::Class;
 
 use super::{Pass, QUICK};
 

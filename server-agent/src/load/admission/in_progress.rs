@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use fareway_shared::routing::Class;
+use fareway_routing::Class;
 
 use super::Pass;
 

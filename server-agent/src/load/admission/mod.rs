@@ -26,7 +26,7 @@ use std::collections::VecDeque;
 use std::iter;
 use std::time::{Duration, Instant};
 
-use fareway_shared::routing::Class;
+use fareway_routing::Class;
 
 use self::demand::Demand;
 use self::evidence::Evidence;

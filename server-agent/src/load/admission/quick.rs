@@ -1,7 +1,7 @@
 //! The classes that are answered without queueing, such as static files beside an application that
 //! is overloaded. They never wait.
 
-use fareway_shared::routing::Class;
+use fareway_routing::Class;
 
 /// A class is quick once this many of its answers in a row have been.
 const IN_A_ROW: u8 = 8;

@@ -7,9 +7,9 @@ mod schedule;
 
 use std::time::Instant;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Excess;
-use fareway_shared::routing::tunnels::{time_at_server, untried_time};
+use fareway_formats::address::BaseUrl;
+use fareway_routing::tunnels::{time_at_server, untried_time};
+use fareway_support::control::Excess;
 use tracing::{debug, info};
 
 use self::schedule::{MAX_PART, Need, Schedule};
@@ -93,7 +93,7 @@ mod tests {
     use std::collections::HashMap;
     use std::sync::Arc;
 
-    use fareway_shared::wire::Profile;
+    use fareway_formats::wire::Profile;
 
     use super::*;
 

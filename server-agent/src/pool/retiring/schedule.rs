@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use fareway_shared::control::Excess;
+use fareway_support::control::Excess;
 
 /// How long a need must last first. A client agent's list is younger than this when it opens a
 /// tunnel, so it will know not to come back.

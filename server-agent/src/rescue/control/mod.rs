@@ -10,8 +10,8 @@ mod thresholds;
 
 use std::collections::BTreeMap;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Offer;
+use fareway_formats::address::BaseUrl;
+use fareway_support::control::Offer;
 use serde::Serialize;
 
 pub(super) use self::origin::OriginControl;

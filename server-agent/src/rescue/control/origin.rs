@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::control::Offer;
+use fareway_formats::address::BaseUrl;
+use fareway_support::control::Offer;
 
 use super::{Action, CALM, Loads, Thresholds};
 use crate::rescue::messages::{Grant, Rate, RescueId};

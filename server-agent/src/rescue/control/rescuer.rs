@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::pricing::Price;
+use fareway_formats::address::BaseUrl;
+use fareway_pricing::Price;
 
 use super::{Action, CALM, Loads, Thresholds};
 use crate::rescue::messages::{Rate, RescueId};

@@ -1,6 +1,6 @@
 //! The load levels at which the control acts.
 
-use fareway_shared::config::{Invalid, Raw, parse};
+use fareway_support::config::{Invalid, Raw, parse};
 
 /// Each name, with the percentages that it may be. The ranges are DotSlash's, and keep the levels
 /// in order.

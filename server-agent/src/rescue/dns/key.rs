@@ -1,8 +1,8 @@
 //! The key that signs messages to the DNS server (RFC 8945).
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use fareway_shared::config::{Invalid, Raw};
-use fareway_shared::text;
+use fareway_formats::text;
+use fareway_support::config::{Invalid, Raw};
 use hickory_proto::rr::TSigner;
 use hickory_proto::rr::rdata::tsig::TsigAlgorithm;
 

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use arc_swap::ArcSwap;
-use fareway_shared::address::{BaseUrl, Origin};
-use fareway_shared::control::Rescuers;
-use fareway_shared::proxy::{Body, Exchange, headers};
-use fareway_shared::wire;
+use fareway_formats::address::{BaseUrl, Origin};
+use fareway_formats::wire;
+use fareway_proxy::{Body, Exchange, headers};
+use fareway_support::control::Rescuers;
 use http::header::CACHE_CONTROL;
 use http::{HeaderMap, Method, Response, StatusCode};
 use hyper::body::Body as _;

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::time::Instant;
 
-use fareway_shared::address::Origin;
+use fareway_formats::address::Origin;
 use lru::LruCache;
 
 use crate::rescue::bucket::Bucket;
 use crate::rescue::control::{OriginControl, Thresholds};
 use crate::rescue::messages::RescueId;
-use fareway_shared::rendezvous;
+use fareway_routing::rendezvous;
 
 /// From this size on, a file always goes to the same rescuer, so that only one need fetch it.
 const SAME_RESCUER_FROM_BYTES: f64 = 256.0 * 1024.0;

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::{BaseUrl, Origin};
-use fareway_shared::config::{Invalid, Raw};
-use fareway_shared::proxy::Destination;
+use fareway_formats::address::{BaseUrl, Origin};
+use fareway_proxy::Destination;
+use fareway_support::config::{Invalid, Raw};
 use parking_lot::Mutex;
 use tokio_util::sync::DropGuard;
 

@@ -12,8 +12,8 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use fareway_shared::address::{AddressError, BaseUrl, Origin};
-use fareway_shared::proxy::{Body, Client, Destination, Exchange, Listener, Upstreams};
+use fareway_formats::address::{AddressError, BaseUrl, Origin};
+use fareway_proxy::{Body, Client, Destination, Exchange, Listener, Upstreams};
 use http::{HeaderMap, Response};
 use parking_lot::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};

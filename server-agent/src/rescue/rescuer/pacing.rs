@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Body, Error};
+use fareway_proxy::{Body, Error};
 use futures_util::stream::try_unfold;
 use http::Response;
 use http_body_util::{BodyExt, StreamBody};

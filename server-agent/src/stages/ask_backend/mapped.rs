@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use fareway_shared::proxy::{Delivery, Error, Exchange, Fault, Reply};
+use fareway_proxy::{Delivery, Error, Exchange, Fault, Reply};
 use http::header::HOST;
 use tracing::debug;
 

@@ -4,8 +4,8 @@ mod mapped;
 
 use std::sync::Arc;
 
-use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::{Error, Exchange, Upstreams};
+use fareway_formats::address::BaseUrl;
+use fareway_proxy::{Error, Exchange, Upstreams};
 
 use crate::backend::{Backend, CurrentBackend};
 use crate::load::Load;

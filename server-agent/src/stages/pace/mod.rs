@@ -7,7 +7,7 @@ mod paced;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::proxy::{Body, Unanswered, headers};
+use fareway_proxy::{Body, Unanswered, headers};
 use http::header::{DATE, SET_COOKIE, VIA};
 use http::{Response, StatusCode};
 use hyper::body::Body as _;

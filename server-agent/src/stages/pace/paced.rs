@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use fareway_shared::proxy::{Body, Error};
+use fareway_proxy::{Body, Error};
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Frame, SizeHint};
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Body, Error};
+use fareway_proxy::{Body, Error};
 use hyper::body::{Body as _, Frame, SizeHint};
 
 use super::timed::Timed;

@@ -5,8 +5,8 @@ mod timed;
 
 use std::sync::Arc;
 
-use fareway_shared::access_log::{AccessLog, Entry, ids};
-use fareway_shared::proxy::Client;
+use fareway_proxy::Client;
+use fareway_support::access_log::{AccessLog, Entry, ids};
 use http::Request;
 
 use self::metered::Metered;
@@ -52,7 +52,7 @@ impl Record {
 
 #[cfg(test)]
 mod tests {
-    use fareway_shared::proxy::body;
+    use fareway_proxy::body;
     use http::StatusCode;
 
     use super::*;

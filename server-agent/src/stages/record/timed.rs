@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Body, Error};
+use fareway_proxy::{Body, Error};
 use hyper::body::{Frame, SizeHint};
 
 use crate::load::QueueGuard;

@@ -109,7 +109,7 @@ async fn follow(page: &str) {
 async fn the_demo_runs_to_its_end() {
     let mut demo = Command::new(env!("CARGO_BIN_EXE_demo"));
     let (code, output) =
-        fareway_tests::run(demo.env("PROGRAMS_UNDER_TEST", sandbox::programs())).await;
+        fareway_rig::run(demo.env("PROGRAMS_UNDER_TEST", sandbox::programs())).await;
     assert_eq!(code, 0, "{output}");
     assert!(
         output.contains(" requests, 0 failed.") && output.contains("tabs at each replica"),

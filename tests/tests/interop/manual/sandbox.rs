@@ -26,7 +26,7 @@ pub(super) struct Outcome {
 
 /// The directory of the programs under test.
 pub(super) fn programs() -> PathBuf {
-    let agent = fareway_tests::command("client-agent", "", Path::new("/"));
+    let agent = fareway_rig::command("client-agent", "", Path::new("/"));
     Path::new(agent.get_program()).parent().unwrap().to_owned()
 }
 
@@ -43,7 +43,7 @@ pub(super) async fn run(page: &str, examples: &[Example]) -> Outcome {
     shell.arg(root.join("script")).current_dir(&home).env_clear();
     shell.env("PATH", format!("{}:/usr/bin:/usr/sbin:/bin:/sbin", programs().display()));
     shell.env("HOME", &home).env("SCRATCH", root).env("SCENERY", SCENERY);
-    let (_, mut logs) = fareway_tests::run(&mut shell).await;
+    let (_, mut logs) = fareway_rig::run(&mut shell).await;
 
     let read = |name: String| fs::read_to_string(root.join(name)).ok();
     let printed: Vec<_> = (0..).map_while(|index| read(format!("{index}.done"))).collect();

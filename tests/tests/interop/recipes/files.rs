@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use fareway_tests::files::noise;
+use fareway_rig::files::noise;
 
 use super::{Home, Mirrors, RUNS};
 

@@ -6,8 +6,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
-use fareway_tests::files::{gzip, sha256};
-use fareway_tests::{DelayLine, Origin, Port, Process, Service, ms, page};
+use fareway_rig::files::{gzip, sha256};
+use fareway_rig::{DelayLine, Origin, Port, Process, Service, ms, page};
 use serde_json::json;
 use tempfile::TempDir;
 

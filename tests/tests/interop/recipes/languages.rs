@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use fareway_tests::{Process, until};
+use fareway_rig::{Process, until};
 use tempfile::TempDir;
 
 use super::{Home, Mirrors, RUNS, put, recipe, shell};

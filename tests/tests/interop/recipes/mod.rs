@@ -11,7 +11,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use fareway_tests::{Authority, DelayLine, Nginx, Port, command, ms, run};
+use fareway_rig::{Authority, DelayLine, Nginx, Port, command, ms, run};
 use tempfile::TempDir;
 
 use crate::succeed;

@@ -4,9 +4,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use fareway_tests::network::Network;
-use fareway_tests::raw::{Scripted, Wire, ok};
-use fareway_tests::{Client, Origin, PATIENCE, Process, Service, command, run, until};
+use fareway_rig::network::Network;
+use fareway_rig::raw::{Scripted, Wire, ok};
+use fareway_rig::{Client, Origin, PATIENCE, Process, Service, command, run, until};
 use tempfile::TempDir;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
@@ -81,7 +81,7 @@ impl Drop for System {
         // A group can be removed only once the kernel has ended its processes.
         let start = std::time::Instant::now();
         while remove_group(&self.group).is_err() && start.elapsed() < PATIENCE {
-            std::thread::sleep(fareway_tests::ms(10));
+            std::thread::sleep(fareway_rig::ms(10));
         }
     }
 }

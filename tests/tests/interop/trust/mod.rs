@@ -3,8 +3,8 @@
 use std::path::Path;
 use std::process::Command;
 
-use fareway_tests::raw::status;
-use fareway_tests::{Authority, Decrypting, Nginx, command, run};
+use fareway_rig::raw::status;
+use fareway_rig::{Authority, Decrypting, Nginx, command, run};
 use tempfile::TempDir;
 
 const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/trust/forge");

@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use fareway_shared::proxy::{Delivery, Download, grpc};
-use fareway_shared::routing::{Failure, Verdict};
+use fareway_proxy::{Delivery, Download, grpc};
+use fareway_routing::{Failure, Verdict};
 use http::Response;
 
 use super::SiteRequest;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::proxy::Download;
-use fareway_shared::routing::{Failure, Outcome};
+use fareway_proxy::Download;
+use fareway_routing::{Failure, Outcome};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use tokio::time::{sleep, timeout};

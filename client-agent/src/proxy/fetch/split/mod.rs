@@ -12,9 +12,9 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use fareway_shared::address::BaseUrl;
-use fareway_shared::proxy::{Error, Fault};
-use fareway_shared::routing::MayHandBack;
+use fareway_formats::address::BaseUrl;
+use fareway_proxy::{Error, Fault};
+use fareway_routing::MayHandBack;
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};

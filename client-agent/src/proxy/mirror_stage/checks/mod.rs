@@ -9,7 +9,7 @@ mod redirect;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fareway_shared::proxy::headers;
+use fareway_proxy::headers;
 use http::header::{ACCEPT, IF_RANGE, LAST_MODIFIED, LOCATION, RANGE};
 use http::{Method, StatusCode, request, response};
 

@@ -7,8 +7,8 @@ mod rewriter;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fareway_shared::address::{BaseUrl, Origin, take_password};
-use fareway_shared::proxy::{Body, body, headers};
+use fareway_formats::address::{BaseUrl, Origin, take_password};
+use fareway_proxy::{Body, body, headers};
 use http::header::{
     ACCEPT_ENCODING, ACCEPT_RANGES, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE,
     ETAG,

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Body, Error, Fault};
+use fareway_proxy::{Body, Error, Fault};
 use flate2::write::GzDecoder;
 use hyper::body::Frame;
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use fareway_shared::address::BaseUrl;
+use fareway_formats::address::BaseUrl;
 
 use super::record::{Agreement, Record, Rigour, Served};
 use super::{Comparison, Ledger, Offer, Reason, Request};

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::BaseUrl;
+use fareway_formats::address::BaseUrl;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 

@@ -23,7 +23,7 @@ mod record;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::BaseUrl;
+use fareway_formats::address::BaseUrl;
 use lru::LruCache;
 
 pub(crate) use self::admit::{Reference, Step};

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Instant;
 
-use fareway_shared::address::BaseUrl;
+use fareway_formats::address::BaseUrl;
 use smallvec::SmallVec;
 
 use super::record::{Agreement, Record, Rigour};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fareway_shared::address::BaseUrl;
+use fareway_formats::address::BaseUrl;
 use foldhash::HashMap;
 
 use super::LIFE;

@@ -1,5 +1,5 @@
-use fareway_shared::control::{Assignment, Report, Volume};
-use fareway_shared::wire::ListDate;
+use fareway_formats::wire::ListDate;
+use fareway_support::control::{Assignment, Report, Volume};
 
 use super::*;
 use crate::state::pool::{Balance, tests};

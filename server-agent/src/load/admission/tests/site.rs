@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use fareway_shared::routing::Class;
+use fareway_routing::Class;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Body, Error, Fault};
+use fareway_proxy::{Body, Error, Fault};
 use http_body_util::StreamBody;
 use hyper::body::Frame;
 use parking_lot::Mutex;

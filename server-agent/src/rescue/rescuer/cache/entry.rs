@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use fareway_shared::proxy::{Body, headers};
-use fareway_shared::wire;
+use fareway_formats::wire;
+use fareway_proxy::{Body, headers};
 use http::header::*;
 use http::request::Parts;
 use http::{Method, Response, StatusCode};

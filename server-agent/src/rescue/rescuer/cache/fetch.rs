@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use fareway_shared::proxy::{Body, Download, Exchange, Upstreams, headers};
-use fareway_shared::wire::{self, is_replica_header};
+use fareway_formats::wire::{self, is_replica_header};
+use fareway_proxy::{Body, Download, Exchange, Upstreams, headers};
 use http::header::*;
 use http::{Method, Response, StatusCode};
 use http_body_util::BodyExt;

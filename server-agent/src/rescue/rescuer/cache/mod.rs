@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
-use fareway_shared::proxy::{Body, Upstreams, headers};
+use fareway_proxy::{Body, Upstreams, headers};
 use http::header::STRICT_TRANSPORT_SECURITY;
 use http::request::Parts;
 use http::{HeaderMap, Response};

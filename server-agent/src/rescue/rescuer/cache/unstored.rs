@@ -3,8 +3,8 @@
 //! Sending that client back would have the origin do the work twice, and a link that is good for
 //! one use would be spent.
 
-use fareway_shared::proxy::{Answerer, Body, Delivery, Download, headers};
-use fareway_shared::wire;
+use fareway_formats::wire;
+use fareway_proxy::{Answerer, Body, Delivery, Download, headers};
 use http::header::{RANGE, SET_COOKIE};
 use http::request::Parts;
 use http::{Method, Response};

@@ -1,0 +1,27 @@
+//! The part of every answer's time that load does not change, for a server with no agent.
+//!
+//! It is mostly distance. Left in, it would make a far server look as if each request held a worker
+//! for a whole round trip, and a near one as if a few requests at once made a long queue. A
+//! handshake cannot show it, since a relay on the way may answer that.
+
+/// The baseline is this part of the quickest answer, less this many seconds: some of that was work.
+const PART: f64 = 0.9;
+const MIN_WORK: f64 = 0.005;
+/// By what factor the quickest answer gives way with each answer, in case the route has changed.
+const DRIFT: f64 = 1.001;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Baseline {
+    quickest: Option<f64>,
+}
+
+impl Baseline {
+    /// Takes the seconds to the head of an answer.
+    pub(crate) fn add(&mut self, seconds: f64) {
+        self.quickest = Some(self.quickest.map_or(seconds, |old| seconds.min(old * DRIFT)));
+    }
+
+    pub(crate) fn seconds(&self) -> f64 {
+        self.quickest.map_or(0.0, |quickest| (PART * quickest - MIN_WORK).max(0.0))
+    }
+}

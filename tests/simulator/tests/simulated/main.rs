@@ -1,0 +1,4 @@
+//! What routing and prices must achieve, in virtual time.
+
+mod prices;
+mod routing;

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use fareway_proxy::{Body, Error, Fault};
 use hyper::body::{Body as _, Frame, SizeHint};
 use parking_lot::Mutex;
-use tokio::task::AbortHandle;
 use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::spool::{Disk, Spool};
 
@@ -42,7 +42,7 @@ struct Shared {
 
 pub(crate) struct ReadAhead {
     shared: Arc<Mutex<Shared>>,
-    task: AbortHandle,
+    _task: AbortOnDropHandle<()>,
 }
 
 impl ReadAhead {
@@ -60,8 +60,8 @@ impl ReadAhead {
             away: Duration::ZERO,
             task: None,
         }));
-        let task = tokio::spawn(read_ahead(shared.clone())).abort_handle();
-        Body::new(Self { shared, task })
+        let task = AbortOnDropHandle::new(tokio::spawn(read_ahead(shared.clone())));
+        Body::new(Self { shared, _task: task })
     }
 }
 
@@ -178,7 +178,6 @@ impl hyper::body::Body for ReadAhead {
 
 impl Drop for ReadAhead {
     fn drop(&mut self) {
-        self.task.abort();
         // At once, and not when the task is cleared away: the next request may want its connection.
         self.shared.lock().source = None;
     }

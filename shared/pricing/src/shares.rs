@@ -108,9 +108,27 @@ impl Steering {
         self.response.estimate()
     }
 
+    /// One round of the manager's, on loads that were measured on this many routed `requests`. If those
+    /// are too few, it does nothing and returns false: the count should go on.
+    pub fn round(
+        &mut self,
+        loads: &mut [ReplicaLoad],
+        requests: u64,
+        theta: f64,
+        in_bytes: bool,
+    ) -> bool {
+        let is_enough = is_enough(requests, loads.iter().filter(|load| !load.is_late).count());
+        if is_enough {
+            self.step(loads, requests, theta);
+            if !in_bytes {
+                self.adapt_tolerance(requests);
+            }
+        }
+        is_enough
+    }
+
     /// Moves prices so that shares of all load approach the targets, as far as routed load allows.
-    /// The loads were measured on this many routed `requests`.
-    pub fn step(&mut self, loads: &mut [ReplicaLoad], requests: u64, theta: f64) {
+    fn step(&mut self, loads: &mut [ReplicaLoad], requests: u64, theta: f64) {
         let mean = loads.iter().map(|load| load.price.log()).sum::<f64>() / loads.len() as f64;
         open_round(loads);
         let heard: Vec<&mut ReplicaLoad> = loads.iter_mut().filter(|load| !load.is_late).collect();
@@ -142,7 +160,7 @@ impl Steering {
 
     /// Raises the tolerance if the shares of the last round's `requests` were less steady than chance
     /// explains, and otherwise lowers it. That does not suit bytes, which scatter whatever clients do.
-    pub fn adapt_tolerance(&mut self, requests: u64) {
+    fn adapt_tolerance(&mut self, requests: u64) {
         let steady = self.response.chance_of_steadiness();
         let least = MIN_QUIET_TOLERANCE * (QUIET_REQUESTS / requests as f64).min(1.0).sqrt();
         let change = match self.tolerance < least {

@@ -8,8 +8,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::mpsc;
-use tokio::task::{JoinHandle, JoinSet};
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::Port;
 use crate::origin::listen;
@@ -20,7 +21,7 @@ const WINDOW: usize = 256;
 
 pub struct DelayLine {
     pub port: Port,
-    task: JoinHandle<()>,
+    _task: AbortOnDropHandle<()>,
 }
 
 impl DelayLine {
@@ -38,13 +39,7 @@ impl DelayLine {
                 connections.spawn(relay(client, server, round_trip));
             }
         });
-        Self { port, task }
-    }
-}
-
-impl Drop for DelayLine {
-    fn drop(&mut self) {
-        self.task.abort();
+        Self { port, _task: AbortOnDropHandle::new(task) }
     }
 }
 

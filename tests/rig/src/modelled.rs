@@ -16,8 +16,8 @@ use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::{Frame, Incoming};
 use slab::Slab;
 use tokio::sync::{mpsc, oneshot};
-use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until, timeout};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::origin::serve;
 use crate::{Answer, Client, Port};
@@ -60,7 +60,7 @@ struct Order {
 pub struct Modelled {
     port: Port,
     requests: Arc<AtomicUsize>,
-    tasks: [JoinHandle<()>; 2],
+    _tasks: [AbortOnDropHandle<()>; 2],
 }
 
 impl Modelled {
@@ -75,8 +75,8 @@ impl Modelled {
             counter.fetch_add(usize::from(request.uri() != "/health"), Relaxed);
             answer(request, address, spec.service, probe_cost, orders.clone())
         };
-        let tasks = [serve(address, || (), handler), tokio::spawn(work(Server::new(spec), inbox))];
-        Self { port, requests, tasks }
+        let worker = AbortOnDropHandle::new(tokio::spawn(work(Server::new(spec), inbox)));
+        Self { port, requests, _tasks: [serve(address, || (), handler), worker] }
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -86,12 +86,6 @@ impl Modelled {
     /// How many requests it has been sent, besides health checks.
     pub fn requests(&self) -> usize {
         self.requests.load(Relaxed)
-    }
-}
-
-impl Drop for Modelled {
-    fn drop(&mut self) {
-        self.tasks.iter().for_each(JoinHandle::abort);
     }
 }
 

@@ -18,8 +18,9 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
-use tokio::task::{JoinHandle, JoinSet};
+use tokio::task::JoinSet;
 use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::Port;
 
@@ -106,7 +107,7 @@ struct State {
 pub struct Origin {
     state: Arc<State>,
     port: Port,
-    task: Option<JoinHandle<()>>,
+    task: Option<AbortOnDropHandle<()>>,
 }
 
 impl Origin {
@@ -184,12 +185,6 @@ impl Origin {
     }
 }
 
-impl Drop for Origin {
-    fn drop(&mut self) {
-        self.task.iter().for_each(JoinHandle::abort);
-    }
-}
-
 pub(crate) fn listen(address: SocketAddr) -> TcpListener {
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.set_reuseaddr(true).unwrap();
@@ -197,19 +192,19 @@ pub(crate) fn listen(address: SocketAddr) -> TcpListener {
     socket.listen(4096).unwrap()
 }
 
-/// Serves HTTP until the task is aborted, which closes the port and every connection.
+/// Serves HTTP until the handle is dropped, which closes the port and every connection.
 pub(crate) fn serve<F>(
     address: SocketAddr,
     on_connection: impl Fn() + Send + 'static,
     handler: impl Fn(Request<Incoming>) -> F + Clone + Send + 'static,
-) -> JoinHandle<()>
+) -> AbortOnDropHandle<()>
 where
     F: Future<Output = Result<Response<UnsyncBoxBody<Bytes, Infallible>>, Infallible>>
         + Send
         + 'static,
 {
     let listener = listen(address);
-    tokio::spawn(async move {
+    AbortOnDropHandle::new(tokio::spawn(async move {
         let mut connections = JoinSet::new();
         while let Ok((socket, _)) = listener.accept().await {
             while connections.try_join_next().is_some() {}
@@ -219,7 +214,7 @@ where
             let service = service_fn(handler.clone());
             connections.spawn(builder.serve_connection(TokioIo::new(socket), service));
         }
-    })
+    }))
 }
 
 async fn answer(

@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::{JoinHandle, JoinSet};
+use tokio::task::JoinSet;
 use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::PATIENCE;
 
@@ -145,7 +146,7 @@ pub async fn echo_heads(mut wire: Wire) {
 /// A server that runs a script on each connection that brings any bytes.
 pub struct Scripted {
     pub address: SocketAddr,
-    task: JoinHandle<()>,
+    _task: AbortOnDropHandle<()>,
 }
 
 impl Scripted {
@@ -173,17 +174,11 @@ impl Scripted {
                 });
             }
         });
-        Self { address, task }
+        Self { address, _task: AbortOnDropHandle::new(task) }
     }
 
     /// `http://address`, with no final slash.
     pub fn url(&self) -> String {
         format!("http://{}", self.address)
-    }
-}
-
-impl Drop for Scripted {
-    fn drop(&mut self) {
-        self.task.abort();
     }
 }

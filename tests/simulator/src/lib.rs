@@ -5,6 +5,7 @@ pub mod arguments;
 pub mod assignment;
 mod balancer;
 mod drawn;
+mod manager;
 mod prequal;
 pub mod prices;
 mod replica;

@@ -4,11 +4,12 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use fareway_formats::wire::{LoadHint, Profile};
-use fareway_pricing::{ReplicaLoad, Steering};
 use fareway_routing::{Answer, Request, Router, Rule};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
+
+use crate::manager::{Manager, THETA};
 
 pub const TARGETS: [f64; 3] = [0.2, 0.3, 0.5];
 /// Beyond this many requests in an interval, each routed one stands for several. That leaves the
@@ -82,7 +83,7 @@ impl Default for Market {
             has_hints: false,
             targets: TARGETS.into(),
             new_targets: None,
-            theta: 0.5,
+            theta: THETA,
             tolerance: None,
             rate: 1000.0,
             sizes: None,
@@ -214,11 +215,9 @@ impl Market {
         let mut added = vec![0.0; replicas];
         let mut now = Instant::now();
         let mut clients: Vec<Client<'_>> = (0..self.clients).map(|n| self.client(n)).collect();
-        let mut steering = Steering::default();
-        let mut loads = vec![ReplicaLoad::default(); replicas];
-        let mut published = VecDeque::from(vec![self.terms(&loads, &steering); self.lag + 1]);
+        let mut manager = Manager::new(replicas);
+        let mut published = VecDeque::from(vec![self.terms(&manager); self.lag + 1]);
         let routed = self.rate.min(MAX_ROUTED);
-        let mut requests = 0;
         let mut history = Vec::new();
         for interval in 0..intervals {
             let terms = published.pop_front().unwrap();
@@ -230,7 +229,9 @@ impl Market {
                 let client = &mut clients[rng.random_range(0..self.clients)];
                 let (replica, seconds) = client.ask(now, &mut rng, &terms, &added);
                 let size = self.sizes.map(|spread| spread * rng.sample::<f64, _>(StandardNormal));
-                counts[replica] += size.map_or(1.0, f64::exp);
+                let load = size.map_or(1.0, f64::exp);
+                counts[replica] += load;
+                manager.count(replica, load);
                 latency += seconds / routed;
             }
             let targets = match &self.new_targets {
@@ -242,22 +243,10 @@ impl Market {
                 counted_misses: misses(&counts, targets),
                 latency,
                 tolerance: terms.tolerance,
-                estimate: steering.estimate(),
+                estimate: manager.steering.estimate(),
             });
-            for ((load, count), target) in loads.iter_mut().zip(counts).zip(targets) {
-                load.routed += count;
-                load.goal = *target;
-            }
-            requests += routed as u64;
-            if fareway_pricing::is_enough(requests, replicas) {
-                steering.step(&mut loads, requests, self.theta);
-                if self.sizes.is_none() {
-                    steering.adapt_tolerance(requests);
-                }
-                requests = 0;
-                loads.iter_mut().for_each(|load| load.routed = 0.0);
-            }
-            published.push_back(self.terms(&loads, &steering));
+            manager.round(targets, self.theta, self.sizes.is_some());
+            published.push_back(self.terms(&manager));
         }
         History(history)
     }
@@ -270,10 +259,10 @@ impl Market {
         Client { router, is_tolerant, has_hints: self.has_hints, delays, listed: None }
     }
 
-    fn terms(&self, loads: &[ReplicaLoad], steering: &Steering) -> Terms {
+    fn terms(&self, manager: &Manager) -> Terms {
         Terms {
-            prices: loads.iter().map(|load| load.price.value()).collect(),
-            tolerance: self.tolerance.unwrap_or(steering.tolerance()),
+            prices: (0..self.targets.len()).map(|replica| manager.price(replica)).collect(),
+            tolerance: self.tolerance.unwrap_or(manager.steering.tolerance()),
         }
     }
 }

@@ -1,8 +1,8 @@
 //! The event loop.
 
 mod clients;
-mod manager;
 mod servers;
+mod shares;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -13,7 +13,7 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use slab::Slab;
 
-use self::manager::Manager;
+use self::shares::Shares;
 use super::balancer::{Balancer, Brain, Sent};
 use super::prequal::Report;
 use super::replica::Replica;
@@ -109,7 +109,7 @@ struct World<'a> {
     scenario: &'a Scenario,
     contender: Contender,
     replicas: Vec<Replica>,
-    manager: Manager,
+    shares: Shares,
     /// The list's profiles, and as of when.
     profiles: (Vec<Profile>, f64),
     /// The clients that are there now, by their keys in `clients`. Those that left stay there.
@@ -142,7 +142,7 @@ pub fn run(scenario: &Scenario, contender: Contender, requests: usize, seed: u64
         scenario,
         contender,
         replicas: scenario.servers.iter().copied().map(Replica::new).collect(),
-        manager: Manager::new(scenario),
+        shares: Shares::new(scenario),
         profiles: (Vec::new(), f64::NEG_INFINITY),
         present: Vec::new(),
         clients: Vec::new(),
@@ -178,7 +178,7 @@ pub fn run(scenario: &Scenario, contender: Contender, requests: usize, seed: u64
         handed_back: world.handed_back as f64 / requests as f64,
         copies: (world.worked_on - requests) as f64 / requests as f64,
         probes: world.probes as f64 / requests as f64,
-        miss: world.manager.miss(),
+        miss: world.shares.miss(),
     }
 }
 

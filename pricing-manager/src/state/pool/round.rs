@@ -96,17 +96,10 @@ impl Pool {
         let counts = || self.members.values().map(|member| member.count);
         let requests =
             counts().fold(0, |sum: u64, count| sum.saturating_add(count.routed.requests));
-        let heard = loads.iter().filter(|load| !load.is_late).count();
         // A price known only from the store may be far from the one that its agent has reached.
-        let is_enough = fareway_pricing::is_enough(requests, heard)
-            && self.members.values().all(|member| member.report.is_some());
-        if is_enough {
-            steering.step(loads, requests, goals.theta);
-            if !goals.in_bytes {
-                steering.adapt_tolerance(requests);
-            }
-        }
-        is_enough || counts().any(|c| c.seconds > MAX_INTERVALS * goals.interval.as_secs_f64())
+        let have_reported = self.members.values().all(|member| member.report.is_some());
+        have_reported && steering.round(loads, requests, goals.theta, goals.in_bytes)
+            || counts().any(|c| c.seconds > MAX_INTERVALS * goals.interval.as_secs_f64())
     }
 }
 

@@ -144,8 +144,8 @@ impl<'a> World<'a> {
         let balancer = &mut self.clients[client].balancer;
         balancer.on_heard(now, trip.sent.server, None);
         if let (Brain::Router(router), Some(attempt)) = (&mut balancer.brain, trip.sent.attempt) {
-            let price = self.scenario.is_steered.then(|| self.manager.price(trip.sent.server));
-            let hint = hint.map(|hint| LoadHint { tolerance: self.manager.tolerance(), ..hint });
+            let price = self.scenario.is_steered.then(|| self.shares.price(trip.sent.server));
+            let hint = hint.map(|hint| LoadHint { tolerance: self.shares.tolerance(), ..hint });
             let answer = Answer { seconds: Some(self.time - trip.left), price, hint };
             match verdict {
                 Verdict::HandedBack => router.on_hand_back(&attempt, now, &answer),
@@ -168,13 +168,13 @@ impl<'a> World<'a> {
             if self.time > self.profiles.1 + PROFILE_PERIOD {
                 let replicas = self.replicas.iter().enumerate();
                 let profiles =
-                    replicas.map(|(n, replica)| replica.profile(now, self.manager.price(n)));
+                    replicas.map(|(n, replica)| replica.profile(now, self.shares.price(n)));
                 self.profiles = (profiles.collect(), self.time);
             }
             if self.replicas.len() <= fareway_formats::wire::MAX_PROFILED {
                 router.set_profiles(now, |server| Some(self.profiles.0[*server]));
             }
-            router.set_tolerance(self.manager.tolerance());
+            router.set_tolerance(self.shares.tolerance());
             *listed = Some(self.time);
         }
     }
@@ -193,7 +193,7 @@ impl<'a> World<'a> {
         }
         let is_counted = open.number as f64 >= WARM_UP * self.requests as f64;
         if was_served {
-            self.manager.on_served(self.time, trip.sent.server, is_counted);
+            self.shares.on_served(self.time, trip.sent.server, is_counted);
         }
         if trip.has_won && is_counted && !open.kind.is_long_poll {
             self.latencies.push((self.time - open.made) * 1e3);

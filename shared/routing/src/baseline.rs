@@ -7,6 +7,8 @@
 /// The baseline is this part of the quickest answer, less this many seconds: some of that was work.
 const PART: f64 = 0.9;
 const MIN_WORK: f64 = 0.005;
+/// Seconds. Few round trips are longer, so the rest is work: the server has had no cheap request yet.
+const MAX_DISTANCE: f64 = 0.3;
 /// By what factor the quickest answer gives way with each answer, in case the route has changed.
 const DRIFT: f64 = 1.001;
 
@@ -22,6 +24,6 @@ impl Baseline {
     }
 
     pub(crate) fn seconds(&self) -> f64 {
-        self.quickest.map_or(0.0, |quickest| (PART * quickest - MIN_WORK).max(0.0))
+        self.quickest.map_or(0.0, |quickest| (PART * quickest - MIN_WORK).clamp(0.0, MAX_DISTANCE))
     }
 }

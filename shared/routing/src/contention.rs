@@ -9,7 +9,8 @@ use super::contention_model::{ContentionModel, Discipline, Overlap};
 
 const SLOTS: [f32; 18] =
     [1., 2., 3., 4., 5., 6., 8., 10., 12., 16., 24., 32., 48., 64., 96., 128., 256., 512.];
-const DISCIPLINES: [Discipline; 3] = [Discipline::Share, Discipline::Queue, Discipline::Batch];
+pub(crate) const MAX_SLOTS: f32 = SLOTS[SLOTS.len() - 1];
+const DISCIPLINES: [Discipline; 2] = [Discipline::Share, Discipline::Queue];
 /// Every number of slots under every discipline, and then the model with no limit.
 const UNLIMITED: usize = SLOTS.len() * DISCIPLINES.len();
 const MODELS: usize = UNLIMITED + 1;
@@ -42,11 +43,6 @@ const PLAUSIBILITY: f32 = 10.0;
 const SIGNIFICANCE: f32 = 3.0;
 /// With no proof, a server is taken to have at least this part of its usual count as slots.
 const MIN_SLOTS: f32 = 0.7;
-/// After this many requests in a row that had the server to themselves, scoring rests, so that
-/// what was learned under load outlasts a quiet spell.
-const QUIET_SPELL: u32 = 16;
-/// A request had the server to itself if the mean number in progress stayed under this.
-const ALONE_BELOW: f32 = 1.1;
 
 /// How well one model explains the times.
 #[derive(Clone, Copy, Debug, Default)]
@@ -107,14 +103,13 @@ pub(crate) struct Contention {
     candidates: [Candidates; 2],
     /// How many short requests have been scored, and how many long ones.
     samples: [f32; 2],
-    lone_in_a_row: u32,
     scored: Option<Instant>,
 }
 
 impl Default for Contention {
     fn default() -> Self {
         let candidates = [false, true].map(Candidates::new);
-        Self { candidates, samples: [0.0; 2], lone_in_a_row: 0, scored: None }
+        Self { candidates, samples: [0.0; 2], scored: None }
     }
 }
 
@@ -156,15 +151,6 @@ impl Contention {
         }
         self.scored = Some(now);
         let kind = usize::from(overlap.is_long);
-        let is_lone =
-            overlap.counts.at_start[1] <= 1.0 && overlap.counts.on_average[1] < ALONE_BELOW;
-        self.lone_in_a_row = if is_lone { self.lone_in_a_row.saturating_add(1) } else { 0 };
-        if self.lone_in_a_row > QUIET_SPELL && self.samples[kind] > 0.0 {
-            return self
-                .candidates
-                .iter_mut()
-                .for_each(|candidates| candidates.follow(slowness, kind));
-        }
         self.samples[kind] = (self.samples[kind] + 1.0).min(MEMORY);
         let memory = SLOWNESS_MEMORY + SLOWNESS_MEMORY_PER_REQUEST * self.candidates[0].usual_count;
         for candidates in &mut self.candidates {
@@ -195,13 +181,6 @@ impl Candidates {
             }
             None => ContentionModel::sharing(f32::INFINITY, counts_long),
         }
-    }
-
-    /// Moves every model's slowness toward that of a request which was alone.
-    fn follow(&mut self, slowness: f32, kind: usize) {
-        let memory = SLOWNESS_MEMORY + SLOWNESS_MEMORY_PER_REQUEST * self.usual_count;
-        let change = (slowness - self.scores[self.proven][kind].slowness).clamp(-OUTLIER, OUTLIER);
-        self.scores.iter_mut().for_each(|scores| scores[kind].slowness += change / memory);
     }
 
     /// The models' slowness follows the times over `memory` samples.
@@ -244,7 +223,7 @@ impl Candidates {
         let order = |index: usize| {
             samples[0] * self.scores[index][0].order + samples[1] * self.scores[index][1].order
         };
-        // Laws with fewer slots than were ever in use fit alike, so the one nearest to them wins.
+        // Models with fewer slots than were ever in use fit alike, so the one nearest to them wins.
         let plausibility = SLOTS.map(|slots| PLAUSIBILITY * slots.min(self.usual_count).ln());
         let merit = |index: usize| fits[index] + order(index) + plausibility[index % SLOTS.len()];
         let merits = (0..UNLIMITED).rev().map(|index| (merit(index), index));

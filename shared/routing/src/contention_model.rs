@@ -10,8 +10,6 @@ pub(crate) enum Discipline {
     Queue,
     /// All run at once and share the processors.
     Share,
-    /// All run at once, and each slows the others a little from the second on.
-    Batch,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -55,14 +53,9 @@ impl ContentionModel {
         Self { discipline: Discipline::Share, slots, counts_long }
     }
 
-    /// How many requests the server takes at once with no loss of speed.
-    pub(crate) fn room(&self) -> f32 {
-        if self.discipline == Discipline::Batch { 1.0 } else { self.slots }
-    }
-
     /// The time lost among `count` requests, as a part of an unhindered request's.
     pub(crate) fn excess(&self, count: f32) -> f32 {
-        (count - self.room()).max(0.0) / self.slots
+        (count - self.slots).max(0.0) / self.slots
     }
 
     /// The logarithm of how much likelier the order of ending is under this model than by chance.
@@ -95,9 +88,7 @@ impl ContentionModel {
             Discipline::Queue => {
                 self.excess(overlap.counts.at_start[counted]) * overlap.relative_cost[counted]
             }
-            Discipline::Share | Discipline::Batch => {
-                self.excess(overlap.counts.on_average[counted])
-            }
+            Discipline::Share => self.excess(overlap.counts.on_average[counted]),
         }
     }
 }

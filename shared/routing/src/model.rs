@@ -26,16 +26,10 @@ const WANDER: f64 = 0.001;
 const MAX_WANDER: f64 = 0.1;
 /// Within this many service times of the last sample, it is taken not to wander at all.
 const STEADY: f64 = 20.0;
-/// The weight of each sample in the bias.
-const BIAS_WEIGHT: f32 = 0.05;
-/// At a bias of -1 a time would not depend on the cost at all, and costs could run away.
-const MAX_BIAS: f32 = 0.9;
-/// The most that one sample's error counts for in the bias, as a logarithm: it may be a hiccup.
-const MAX_BIAS_ERROR: f32 = 2.0;
 /// A request of no known class that is off by this many standard deviations is of a new kind.
 const NEW_KIND_DEVIATIONS: f32 = 2.0;
 /// How far a wait is judged by the costs of the requests ahead, and not by their count.
-pub(crate) const BY_COST: f32 = 0.8;
+const BY_COST: f32 = 0.8;
 /// The least that a sample counts toward its class, however long it queued.
 const MIN_WEIGHT: f32 = 0.01;
 /// What a long poll counts toward its class: one that is answered at once is no new kind.
@@ -59,11 +53,6 @@ pub(crate) struct Model {
     pub(crate) in_flight: InFlight,
     /// The logarithm of a request's time alone, over its cost.
     pub(crate) slowness: Level,
-    /// How far that logarithm changes with the logarithm of the cost. Distance makes it fall,
-    /// since it adds as much to a cheap request as to an expensive one.
-    bias: f32,
-    /// Whether there is no distance, and so no bias.
-    is_local: bool,
     /// Absent until the server has had two requests at once, since it is large.
     contention: Option<Box<Contention>>,
     /// The model under which the slowness has been learned.
@@ -74,11 +63,6 @@ pub(crate) struct Model {
 }
 
 impl Model {
-    /// The model of a server on this machine.
-    pub(crate) fn local() -> Self {
-        Self { is_local: true, ..Self::default() }
-    }
-
     pub(crate) fn has_learned(&self) -> bool {
         self.learned.is_some()
     }
@@ -89,7 +73,7 @@ impl Model {
         proven.unwrap_or(ContentionModel::sharing(f32::INFINITY, counts_long))
     }
 
-    /// A server that has never had two requests at once is taken to have one slot.
+    /// The model to route by. A server that has never had two requests at once is taken to have one slot.
     pub(crate) fn cautious_contention(&self, costs: &Costs) -> ContentionModel {
         let counts_long = costs.long.do_work();
         let cautious = self.contention.as_ref().map(|contention| contention.cautious(counts_long));
@@ -124,9 +108,7 @@ impl Model {
         seconds: Option<f64>,
         costs: &mut Costs,
     ) {
-        let queue = Some(self.proven_contention(costs))
-            .filter(|contention_model| contention_model.discipline == Discipline::Queue);
-        let (counts, in_queue) = self.in_flight.end(now, pending, queue);
+        let counts = self.in_flight.end(now, pending);
         let is_overtaken = pending.id < self.latest_ended;
         self.latest_ended = self.latest_ended.max(pending.id);
         let Some(seconds) = seconds else { return };
@@ -150,19 +132,14 @@ impl Model {
             relative_cost: [false, true].map(|with_long| typical(with_long) / usual),
             is_long: cost.is_long,
         };
-        let biased = self.biased(&cost, costs);
         // The cost of a long class that has never ended is only a lower bound.
         if cost.is_known() || !cost.is_long {
-            let expected = cost.log + if costs.is_waiting(&cost) { 0.0 } else { biased };
-            self.learn_contention(now, log_time - expected, &overlap);
+            self.learn_contention(now, log_time - cost.log, &overlap);
         }
 
         let contention_model = self.adopt_contention(costs);
         let stretch = contention_model.stretch(&overlap);
-        let log_alone = match in_queue {
-            Some(waited) if waited < seconds => (seconds - waited).max(RESOLUTION).ln() as f32,
-            _ => log_time - stretch.ln(),
-        };
+        let log_alone = log_time - stretch.ln();
         // The time of a request that mostly queued is that of the requests before it.
         let queued = if contention_model.discipline == Discipline::Queue {
             1.0 - 1.0 / stretch
@@ -179,7 +156,7 @@ impl Model {
         if !(is_waiting || is_new_kind) || !self.has_learned() {
             // Quick requests end first and slow ones last, which would look like changes of speed.
             let signs = Signs { of_rise: !is_overtaken, of_fall: counts.on_average[0] < LONE };
-            self.learn_slowness(now, log_alone - cost.log - biased, variance, signs, &cost, costs);
+            self.learn_slowness(now, log_alone - cost.log, variance, signs, costs);
         }
         if is_waiting {
             return costs.add(
@@ -189,10 +166,10 @@ impl Model {
                 None,
             );
         }
-        let log_cost = log_alone - biased - self.slowness.value();
+        let log_cost = log_alone - self.slowness.value();
         costs.long.calibrate(self.slowness.value().exp());
-        // Neither queueing nor distance says anything of what a request costs.
-        let weight = ((1.0 - queued) * (1.0 + self.bias)).powi(2);
+        // Queueing says nothing of what a request costs.
+        let weight = (1.0 - queued).powi(2);
         costs.add(pending.class, log_cost, weight.max(MIN_WEIGHT), None);
     }
 
@@ -216,12 +193,6 @@ impl Model {
             1.0,
             waits,
         );
-    }
-
-    /// The part of its slots that the requests in flight take.
-    pub(crate) fn use_of_slots(&self, costs: &Costs) -> f32 {
-        let contention_model = self.cautious_contention(costs);
-        self.in_flight.count(contention_model.counts_long) as f32 / contention_model.slots
     }
 
     /// The proven model. A new one explains the same times by another slowness.
@@ -257,7 +228,6 @@ impl Model {
         sample: f32,
         variance: f32,
         signs: Signs,
-        cost: &Cost,
         costs: &Costs,
     ) {
         let Some(last) = self.learned.replace(now) else {
@@ -267,16 +237,6 @@ impl Model {
         let requests_ago = seconds_since(last, now) / self.service(costs);
         self.slowness.loosen((WANDER * (requests_ago - STEADY)).clamp(0.0, MAX_WANDER) as f32);
         self.slowness.add(sample, variance, signs);
-
-        let reach = cost.log - costs.at_work().log;
-        let error = (sample - self.slowness.value()).clamp(-MAX_BIAS_ERROR, MAX_BIAS_ERROR);
-        let step = BIAS_WEIGHT * error * reach / (1.0 + reach * reach);
-        self.bias = if self.is_local { 0.0 } else { (self.bias + step).clamp(-MAX_BIAS, 0.0) };
-    }
-
-    /// What the bias adds to the logarithm of the slowness, for a request of this cost.
-    fn biased(&self, cost: &Cost, costs: &Costs) -> f32 {
-        self.bias * (cost.log - costs.at_work().log)
     }
 
     /// The mean seconds that a request which holds a slot takes alone.
@@ -289,20 +249,24 @@ impl Model {
         if costs.is_waiting(cost) {
             return f64::from(cost.mean / costs.long.second());
         }
-        f64::from(cost.mean * (slowness + self.biased(cost, costs)).exp())
+        f64::from(cost.mean * slowness.exp())
     }
 
     /// The time of one more request of this cost, at a slowness of `exp(slowness)`, among all
-    /// that are in flight but `except`.
+    /// that are in flight but `except`. The server is taken to have at least `min_slots`, unless it has
+    /// proven to have fewer.
     pub(crate) fn forecast(
         &self,
-        now: Instant,
         cost: &Cost,
         costs: &Costs,
         slowness: f32,
+        min_slots: f32,
         except: Option<&Pending>,
     ) -> Forecast {
-        let contention_model = self.cautious_contention(costs);
+        let mut contention_model = self.cautious_contention(costs);
+        if self.proven_contention(costs).slots.is_infinite() {
+            contention_model.slots = contention_model.slots.max(min_slots);
+        }
         let alone = self.alone(cost, costs, slowness);
         let others = match except {
             Some(pending) => self.in_flight.count_others(pending, contention_model.counts_long),
@@ -314,12 +278,12 @@ impl Model {
             Discipline::Queue => {
                 let slowness = slowness.exp();
                 let by_count = excess * costs.overall(contention_model.counts_long).mean;
-                let by_cost = self.in_flight.backlog(now, contention_model, slowness, except);
+                let by_cost = self.in_flight.backlog(contention_model, except);
                 f64::from(
                     slowness * (by_count + (by_cost.unwrap_or(by_count) - by_count) * BY_COST),
                 )
             }
-            Discipline::Share | Discipline::Batch => alone * f64::from(excess),
+            Discipline::Share => alone * f64::from(excess),
         };
         Forecast { alone, wait }
     }

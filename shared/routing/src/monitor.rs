@@ -17,6 +17,7 @@ const MANY: u32 = 8;
 
 /// Learns from every client's requests, however many: with a rate limit on that, busy servers with
 /// mixed costs were a fifth slower in simulation.
+#[derive(Default)]
 pub struct BackendModel {
     costs: Costs,
     model: Model,
@@ -26,19 +27,6 @@ pub struct BackendModel {
     /// The forecast of the last hint, which serves again past the limit.
     forecast: Option<Forecast>,
     forecasts: RateLimit,
-}
-
-impl Default for BackendModel {
-    fn default() -> Self {
-        Self {
-            costs: Costs::default(),
-            model: Model::local(),
-            waits: Waits::default(),
-            usual: None,
-            forecast: None,
-            forecasts: RateLimit::default(),
-        }
-    }
 }
 
 impl BackendModel {
@@ -111,12 +99,12 @@ impl BackendModel {
     }
 
     /// The seconds that the requests in progress would add to one more of `class`.
-    pub fn wait(&self, now: Instant, class: Class) -> f64 {
+    pub fn wait(&self, class: Class) -> f64 {
         if !self.model.has_learned() {
             return 0.0;
         }
         let slowness = self.model.slowness.value();
-        self.model.forecast(now, &self.costs.of(class), &self.costs, slowness, None).wait
+        self.model.forecast(&self.costs.of(class), &self.costs, slowness, 1.0, None).wait
     }
 
     /// The hint for the answer to a request of `class`, which has `spent` seconds here. If the
@@ -136,10 +124,10 @@ impl BackendModel {
         self.forecast.take_if(|_| self.forecasts.take(now));
         let forecast = *self.forecast.get_or_insert_with(|| {
             model.forecast(
-                now,
                 &costs.overall(contention_model.counts_long),
                 costs,
                 slowness,
+                1.0,
                 pending,
             )
         });
@@ -151,7 +139,7 @@ impl BackendModel {
                 .map(|cost| model.alone(&cost, costs, slowness)),
             wait: if shares { forecast.wait / forecast.alone * service } else { forecast.wait },
             step: service / f64::from(contention_model.slots),
-            room: contention_model.room() as u32,
+            room: contention_model.slots as u32,
             shares,
             waits: costs.is_waiting(&costs.of(class)),
         };

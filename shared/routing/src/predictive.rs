@@ -15,7 +15,8 @@ use std::time::Instant;
 pub(crate) use self::common::Common;
 pub(crate) use self::estimate::Estimate;
 use super::baseline::Baseline;
-use super::costs::Cost;
+use super::contention::MAX_SLOTS;
+use super::costs::{Cost, Costs};
 use super::level::{Level, Signs};
 use super::model::Model;
 use super::reported::Reported;
@@ -45,8 +46,6 @@ const MIN_FADE_SECONDS: f64 = 0.25;
 const BAD_NEWS: f32 = 0.4;
 /// The weight of each hint in the scale of service times.
 const SCALE_WEIGHT: f32 = 0.2;
-/// By how much the logarithms of two figures for one slowness may differ and be believed.
-const DISAGREEMENT: f32 = 1.5;
 /// Below this freshness, what was told no longer holds.
 const STALE: f64 = 0.1;
 /// A request was held up if it took this many times its usual time, plus this many seconds. That is
@@ -143,26 +142,19 @@ impl Predictive {
         let foreign = hint.busy.saturating_sub(own);
         self.own_seen += (f64::from(hint.busy - foreign) - self.own_seen) * SEEN_WEIGHT;
         self.foreign_seen += (f64::from(foreign) - self.foreign_seen) * SEEN_WEIGHT;
-        let before = self.reported.replace(Reported::by_hint(now, hint, own, self.foreign_part()));
-        let service_rise = before.map_or(0.0, |before| (hint.service / before.service).ln() as f32);
+        self.reported = Some(Reported::by_hint(now, hint, own, self.foreign_part()));
         let Some(seconds) = seconds else { return };
         self.measure(now, common, |this, common| {
             let distance = (seconds - hint.spent).max(0.0) + JITTER;
             this.distance.add(distance.ln() as f32, DISTANCE_VARIANCE, Signs::BOTH);
-            this.learn_cost(pending.class, hint, service_rise, common);
+            this.learn_cost(pending.class, hint, common);
         });
         self.is_hinted = true;
     }
 
     /// Learns from the replica's own figure for a request of `class` alone. Unlike its mean
     /// service time, that does not depend on which requests it happens to get.
-    fn learn_cost(
-        &mut self,
-        class: Class,
-        hint: &LoadHint,
-        service_rise: f32,
-        common: &mut Common,
-    ) {
+    fn learn_cost(&mut self, class: Class, hint: &LoadHint, common: &mut Common) {
         let cost = hint.outlook.map_or(Some(hint.service), |outlook| outlook.cost);
         let waits = hint.outlook.map(|outlook| outlook.waits);
         let log_cost = cost.map(|cost| cost.ln() as f32);
@@ -173,13 +165,7 @@ impl Predictive {
         let old = self.model.slowness.value();
         let slowness = match by_cost {
             _ if !self.is_hinted => by_cost.unwrap_or(by_service),
-            // A real change of speed shows in both figures. Otherwise the class is misjudged.
-            Some(new) if (new - old - service_rise).abs() < DISAGREEMENT => {
-                old + (new - old) * REPORTED_WEIGHT
-            }
-            Some(new) => {
-                old + (new - old).clamp(-DISAGREEMENT, DISAGREEMENT) * (1.0 - REPORTED_WEIGHT)
-            }
+            Some(new) => old + (new - old) * REPORTED_WEIGHT,
             None => old,
         };
         common.scale = common.scale.map(|scale| scale + (slowness - by_service) * SCALE_WEIGHT);
@@ -261,6 +247,12 @@ impl Predictive {
         } else {
             0.0
         }
+    }
+
+    /// How many requests it is taken to serve at once.
+    fn slots(&self, costs: &Costs) -> f32 {
+        let told = self.reported.filter(|_| self.is_hinted).map(|reported| reported.slots() as f32);
+        told.unwrap_or_else(|| self.model.cautious_contention(costs).slots).min(MAX_SLOTS)
     }
 
     fn capacity(&self) -> Option<f64> {

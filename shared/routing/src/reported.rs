@@ -3,16 +3,11 @@
 
 use std::time::Instant;
 
-use super::contention_model::{ContentionModel, Discipline};
 use super::seconds_since;
 use fareway_formats::wire::{LoadHint, Profile};
 
 /// In turnovers of its queue, how long a count that was told stays true.
 const COUNT_LIFE: f64 = 10.0;
-/// In service times, how long its usual count does.
-const USUAL_LIFE: f64 = 300.0;
-/// The variance of an unknown count of requests, over its mean.
-const DISPERSION: f64 = 1.5;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Reported {
@@ -43,7 +38,8 @@ impl Reported {
             room = outlook.room.into();
             step = outlook.step;
             if outlook.wait > 0.0 {
-                others *= as_typical(outlook.wait, room, step) / f64::from(hint.busy.max(1));
+                // A queue of cheap requests counts as a short one, and one of expensive ones as long.
+                others *= (room - 1.0 + outlook.wait / step) / f64::from(hint.busy.max(1));
             }
         }
         Self {
@@ -86,51 +82,26 @@ impl Reported {
         self.capacity.map(|capacity| capacity.min(self.usual / self.service))
     }
 
-    /// The queue that it has, if requests are known to queue there.
-    pub(crate) fn queue(&self) -> Option<ContentionModel> {
-        let discipline = Discipline::Queue;
-        let slots = self.room as f32;
-        (!self.shares && slots.is_finite()).then_some(ContentionModel {
-            discipline,
-            slots,
-            counts_long: false,
-        })
+    /// Whether requests are known to queue there.
+    pub(crate) fn queues(&self) -> bool {
+        !self.shares && self.room.is_finite()
     }
 
-    /// How many typical requests would make a newcomer wait for this many seconds.
-    pub(crate) fn as_typical(&self, wait: f64) -> f64 {
-        as_typical(wait, self.room, self.step)
+    /// How many requests' worth of work it does at once.
+    pub(crate) fn slots(&self) -> f64 {
+        self.service / self.step
+    }
+
+    /// The same with at least this many `slots`, unless it has proven to have fewer.
+    pub(crate) fn with_at_least(self, slots: f64) -> Self {
+        let is_raised = self.capacity.is_none() && slots > self.slots();
+        if is_raised { Self { room: slots, step: self.service / slots, ..self } } else { self }
     }
 
     /// The seconds that a request which takes `alone` would lose here, beside `own` of ours.
-    /// `site_use` is the part of the whole site's capacity that other clients take.
-    pub(crate) fn wait(
-        &self,
-        now: Instant,
-        freshness: f64,
-        alone: f64,
-        own: f64,
-        site_use: f64,
-    ) -> f64 {
-        if self.step == 0.0 {
-            return 0.0;
-        }
-        // In the long run, a replica is taken to be as busy as the site.
-        let kept = (-seconds_since(self.at, now) / (USUAL_LIFE * self.service)).exp();
-        let fair = site_use * self.service / self.step;
-        let usual = kept * self.usual + (1.0 - kept) * fair;
-        let others = freshness * self.others.unwrap_or(0.0) + (1.0 - freshness) * usual;
-        // Other clients choose as we do, so each request of ours stands for some of theirs too.
-        let herd = own * (self.usual / (own + 1.0)).min(1.0);
-        let excess = others + herd + own + 1.0 - self.room;
-        // About the mean of max(0, excess), now that the others' count is uncertain.
-        let variance = DISPERSION * others.max(0.0) * (1.0 - freshness * freshness);
-        let wait = (excess + (excess * excess + variance).sqrt()) / 2.0 * self.step;
+    pub(crate) fn wait(&self, freshness: f64, alone: f64, own: u32) -> f64 {
+        let others = freshness * self.others.unwrap_or(0.0) + (1.0 - freshness) * self.usual;
+        let wait = (others + f64::from(own) + 1.0 - self.room).max(0.0) * self.step;
         if self.shares { wait * alone / self.service } else { wait }
     }
-}
-
-/// A queue of cheap requests counts as a short one, and one of expensive ones as long.
-fn as_typical(wait: f64, room: f64, step: f64) -> f64 {
-    room - 1.0 + wait / step
 }

@@ -51,7 +51,8 @@ struct Client {
 
 /// A request that has yet to be answered in full.
 struct Open<'a> {
-    number: usize,
+    /// Whether it comes after the warm-up.
+    is_counted: bool,
     client: usize,
     kind: &'a Kind,
     cost: f64,

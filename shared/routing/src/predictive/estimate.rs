@@ -5,24 +5,19 @@ use std::time::Instant;
 use super::{Common, JITTER, Predictive};
 use crate::contention_model::Discipline;
 use crate::costs::Cost;
-use crate::model::{BY_COST, Forecast};
-use crate::reported::Reported;
+use crate::model::Forecast;
 
 /// The power of a replica's capacity by which its T is divided while its load cannot be seen. At
 /// the default k, that makes chances proportional to capacity.
 const CAPACITY_POWER: f64 = 1.0 / 6.0;
-/// How many times its length a wait weighs in T: one that our own requests cause, and one that is
-/// told of other clients'. The first is surer, and often stands for more that cannot be seen.
-const OWN_WAIT_WEIGHT: f64 = 5.0;
-const FOREIGN_WAIT_WEIGHT: f64 = 3.0;
-/// The least that it weighs, for the most expensive requests.
+/// How many times its length a wait weighs in T: in a queue, and where requests share the processors.
+const QUEUE_WEIGHT: f64 = 10.0;
+const SHARING_WEIGHT: f64 = 3.0;
+/// The part of that for a wait that other clients cause. Our own requests are surer, and often stand
+/// for more that cannot be seen.
+const FOREIGN_PART_WEIGHT: f64 = 0.6;
+/// The least that a queue weighs, for the most expensive requests.
 const MIN_WAIT_WEIGHT: f64 = 0.4;
-/// With no hints, T is this much higher once our requests fill every slot.
-const FULL_PENALTY: f64 = 0.3;
-/// In standard errors, how far a slowness is given the benefit of the doubt.
-const OPTIMISM: f32 = 0.8;
-/// A smaller standard error earns no optimism, which would only skew the shares of equal replicas.
-const MIN_STANDARD_ERROR: f32 = 0.1;
 /// Over this many draws, a replica's report that it is slower than the others is forgotten.
 const FORGIVING_DRAWS: f32 = 200.0;
 /// A client that cannot see a replica's load is wholly blind once the site's use times this is 1.
@@ -41,17 +36,27 @@ pub(crate) struct Estimate {
     pub(crate) time: f64,
     /// What the site's tolerance adds to T in the rule.
     pub(crate) tolerance: f64,
-    /// By how much T, with the tolerance, grows with each second of waiting.
+    /// By how much T grows with each second of waiting.
     pub(crate) wait_weight: f64,
     /// The part of the replica's load that other clients bring, and that is thus uncertain.
     pub(crate) foreign_part: f64,
+    /// The further seconds of waiting that the replica suspects, and that its equals give no reason for.
+    pub(crate) doubted_wait: f64,
 }
 
 impl Estimate {
     /// An estimate with nothing behind it.
     pub(crate) fn plain(time: f64) -> Self {
         let forecast = Forecast { alone: time, wait: 0.0 };
-        Self { forecast, distance: 0.0, time, tolerance: 0.0, wait_weight: 1.0, foreign_part: 1.0 }
+        Self {
+            forecast,
+            distance: 0.0,
+            time,
+            tolerance: 0.0,
+            wait_weight: 1.0,
+            foreign_part: 1.0,
+            doubted_wait: 0.0,
+        }
     }
 
     /// T as the rule takes it.
@@ -70,20 +75,14 @@ impl Predictive {
         let Some(reported) = self.reported.filter(|_| self.is_hinted || self.measured.is_none())
         else {
             self.measured?;
-            let optimism =
-                OPTIMISM * (self.model.slowness.standard_error() - MIN_STANDARD_ERROR).max(0.0);
-            let slowness = self.model.slowness.value() - faded[0] - optimism;
-            let mut forecast = self.model.forecast(now, cost, &common.costs, slowness, None);
-            forecast.alone += JITTER;
-            // Most of the queue cannot be seen, so what can be seen of it weighs more.
+            let slowness = self.model.slowness.value() - faded[0];
+            let mut forecast =
+                self.model.forecast(cost, &common.costs, slowness, common.slots, None);
             let queues =
                 self.model.cautious_contention(&common.costs).discipline == Discipline::Queue;
-            let wait_weight = weigh_wait(OWN_WAIT_WEIGHT, queues, cost, common);
-            let fullness =
-                FULL_PENALTY * f64::from(self.model.use_of_slots(&common.costs).min(1.0));
-            let baseline = self.baseline.seconds();
-            let time = baseline + forecast.alone * (1.0 + fullness) + wait_weight * forecast.wait;
-            forecast.alone += baseline;
+            let wait_weight = weigh_wait(queues, 0.0, cost, common);
+            forecast.alone += self.baseline.seconds() + JITTER;
+            let time = forecast.alone + wait_weight * forecast.wait;
             return Some(Estimate { forecast, time, wait_weight, ..Estimate::plain(time) });
         };
         // A replica that misjudged itself early on needs requests to find that out.
@@ -100,8 +99,8 @@ impl Predictive {
             false => common.distance.map_or(JITTER, |log| f64::from(log.exp())),
         };
         let freshness = reported.freshness(now);
-        let own = self.own_load(now, &reported, slowness.unwrap_or(0.0).exp());
-        let wait = reported.wait(now, freshness, alone, own, common.site_use);
+        let own = self.model.in_flight.count(false);
+        let wait = reported.with_at_least(common.slots.into()).wait(freshness, alone, own);
 
         // Every client that cannot see the load would make for the fastest replica. So the busier
         // the site, the more such a client goes by capacity and the less by speed.
@@ -110,9 +109,7 @@ impl Predictive {
         let levelled = alone * (LEVELLING * blindness * lead).exp();
         let by_capacity = self.by_capacity(common, if self.is_hinted { blindness } else { 1.0 });
         let foreign_part = self.foreign_part();
-        let weight = OWN_WAIT_WEIGHT + (FOREIGN_WAIT_WEIGHT - OWN_WAIT_WEIGHT) * foreign_part;
-        let wait_weight =
-            by_capacity * weigh_wait(weight, reported.queue().is_some(), cost, common);
+        let wait_weight = by_capacity * weigh_wait(reported.queues(), foreign_part, cost, common);
         Some(Estimate {
             forecast: Forecast { alone: distance + alone, wait },
             distance,
@@ -120,25 +117,16 @@ impl Predictive {
             tolerance: 0.0,
             wait_weight,
             foreign_part,
+            doubted_wait: reported.wait(freshness, alone, own) - wait,
         })
     }
 
-    /// Adds the site's tolerance to an estimate. That hides differences in distance and speed, but
-    /// must not hide a queue, so a proven one raises it to as much as double. A queue that is only
-    /// feared counts for no more than its length, or shares would move as the fear fades.
+    /// Adds the site's tolerance to an estimate. A queue that is only suspected then counts for no more
+    /// than its length, or shares would move as the suspicion fades.
     pub(crate) fn tolerate(&self, estimate: &mut Estimate, common: &Common) {
-        let tolerance = common.tolerance;
-        let wait = estimate.forecast.wait;
-        if self.reported.is_some_and(|reported| reported.capacity.is_some()) {
-            let typical = estimate.distance + f64::from(common.costs.at_work().mean);
-            // With the tolerance in the scale, waits of a few milliseconds do not move shares.
-            let scale = FOREIGN_WAIT_WEIGHT * wait + typical + tolerance;
-            let per_wait = tolerance * FOREIGN_WAIT_WEIGHT / scale;
-            estimate.tolerance = tolerance + per_wait * wait;
-            estimate.wait_weight += per_wait;
-        } else {
-            estimate.tolerance = tolerance;
-            estimate.time -= (estimate.wait_weight - 1.0) * wait;
+        estimate.tolerance = common.tolerance;
+        if self.reported.is_none_or(|reported| reported.capacity.is_none()) {
+            estimate.time -= (estimate.wait_weight - 1.0) * estimate.forecast.wait;
             estimate.wait_weight = 1.0;
         }
     }
@@ -152,23 +140,6 @@ impl Predictive {
         Estimate { time: time + self.distance().unwrap_or(0.0), ..Estimate::plain(alone) }
     }
 
-    /// Our requests in flight, counted as typical ones.
-    fn own_load(&self, now: Instant, reported: &Reported, slowness: f32) -> f64 {
-        let in_flight = &self.model.in_flight;
-        let count = f64::from(in_flight.count(false));
-        let backlog = reported
-            .queue()
-            .and_then(|contention_model| in_flight.backlog(now, contention_model, slowness, None));
-        match backlog.filter(|&backlog| backlog > 0.0) {
-            Some(backlog) => {
-                count
-                    + (reported.as_typical((backlog * slowness).into()) - count)
-                        * f64::from(BY_COST)
-            }
-            None => count,
-        }
-    }
-
     /// The factor on T that gives a replica its capacity's share, applied as far as `part`.
     pub(crate) fn by_capacity(&self, common: &Common, part: f64) -> f64 {
         let smallness = self.capacity().map_or(0.0, |capacity| common.capacity - capacity.ln());
@@ -179,7 +150,11 @@ impl Predictive {
 /// The weight of waiting for a request of this cost. Where requests `queue`, an expensive one minds
 /// that less, so that the expensive ones line up at fast replicas and leave the others clear for
 /// the cheap.
-fn weigh_wait(weight: f64, queue: bool, cost: &Cost, common: &Common) -> f64 {
+fn weigh_wait(queue: bool, foreign_part: f64, cost: &Cost, common: &Common) -> f64 {
+    let sureness = 1.0 + (FOREIGN_PART_WEIGHT - 1.0) * foreign_part;
     let cheapness = f64::from(common.costs.at_work().mean / cost.log.exp()).min(1.0);
-    if queue { (weight * cheapness).max(MIN_WAIT_WEIGHT) } else { weight }
+    match queue {
+        true => (QUEUE_WEIGHT * sureness * cheapness).max(MIN_WAIT_WEIGHT),
+        false => SHARING_WEIGHT * sureness,
+    }
 }

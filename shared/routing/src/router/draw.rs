@@ -144,7 +144,7 @@ impl<T: Clone + Eq + Hash> Router<T> {
                 runner_up = runner_up.max(score_at(estimate.with_tolerance() + estimate.distance));
                 continue;
             };
-            let time = estimate.with_tolerance() + state.throughput.time(now, request.bytes);
+            let time = estimate.with_tolerance() + state.throughput.time(request.bytes);
             let mut score = (state.is_live(), Reverse(*rank), score_at(time));
             if winner.is_none_or(|(best, ..)| score > best) {
                 let beaten = winner.replace((score, index, offer));
@@ -331,5 +331,6 @@ fn patience(estimate: &Estimate, margin: f64) -> f64 {
     let spare =
         (margin.powf(MARGIN_POWER) - 1.0) * estimate.with_tolerance() / estimate.wait_weight;
     let part = PATIENT_PART / (estimate.foreign_part + MIN_FOREIGN);
-    part * (estimate.forecast.wait + spare).max(0.0) + HAND_BACK_TRIPS * estimate.distance
+    part * (estimate.forecast.wait + estimate.doubted_wait + spare).max(0.0)
+        + HAND_BACK_TRIPS * estimate.distance
 }

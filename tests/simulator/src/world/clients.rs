@@ -45,10 +45,10 @@ impl<'a> World<'a> {
             is_hedged: self.contender.hedges && only_reads,
             is_quick: false,
         };
-        let number = self.made;
+        let is_counted = self.made as f64 >= WARM_UP * self.requests as f64;
         let made = self.time;
         let open = Open {
-            number,
+            is_counted,
             client,
             kind,
             cost,
@@ -191,11 +191,7 @@ impl<'a> World<'a> {
             (Brain::Router(_), None) => {}
             (Brain::Rival(chooser, _), _) => chooser.on_end(self.time, trip.sent.server, seconds),
         }
-        let is_counted = open.number as f64 >= WARM_UP * self.requests as f64;
-        if was_served {
-            self.shares.on_served(self.time, trip.sent.server, is_counted);
-        }
-        if trip.has_won && is_counted && !open.kind.is_long_poll {
+        if trip.has_won && open.is_counted && !open.kind.is_long_poll {
             self.latencies.push((self.time - open.made) * 1e3);
         }
         self.release(trip.open);

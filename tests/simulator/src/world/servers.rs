@@ -14,7 +14,7 @@ impl World<'_> {
         replica.on_the_way -= 1;
         trip.arrived = time;
         trip.met = replica.in_flight();
-        let is_too_long = |most| replica.monitor.wait(now, class) > most;
+        let is_too_long = |most| replica.monitor.wait(class) > most;
         let may_turn_away = !trip.sent.has_list && open.kind.method == "GET";
         if trip.sent.patience.is_some_and(is_too_long) || may_turn_away && replica.monitor.is_busy()
         {
@@ -23,6 +23,7 @@ impl World<'_> {
             return self.carry(server, Event::HandedBack { trip: key, hint });
         }
         self.worked_on += 1;
+        self.shares.on_taken(time, server, open.is_counted);
         trip.pending = self.scenario.has_agents.then(|| replica.monitor.start(now, class));
         if open.kind.is_long_poll {
             replica.long_polls += 1;

@@ -24,7 +24,8 @@ impl Shares {
         }
     }
 
-    pub(super) fn on_served(&mut self, time: f64, server: usize, is_counted: bool) {
+    /// A server agent counts a request as it takes it on.
+    pub(super) fn on_taken(&mut self, time: f64, server: usize, is_counted: bool) {
         self.served[server] += f64::from(is_counted);
         let Some(manager) = &mut self.manager else { return };
         manager.count(server, 1.0);

@@ -28,8 +28,6 @@ const STARVED_OF_EVEN: f64 = 0.04;
 const STARVED_OF_TARGET: f64 = 0.1;
 /// The most that the logarithm of a price moves in a round, before θ′.
 const MAX_STEP: f64 = 0.8;
-/// The least that it falls while the replica is starved, when nothing shows how far it has to go.
-const STARVED_STEP: f64 = 0.3;
 
 // A price must not wind up while the share cannot follow it.
 
@@ -152,8 +150,7 @@ impl Steering {
         let common: f64 = free.iter().zip(&corrections).map(|((_, target), c)| target * c).sum();
         let part = 1.0 - (-2.0 * theta).exp();
         for ((load, _), correction) in free.into_iter().zip(corrections) {
-            let most = if load.record.was_starved { -STARVED_STEP } else { MAX_STEP };
-            load.price.shift(part * (correction - common).clamp(-MAX_STEP, most));
+            load.price.shift(part * (correction - common).clamp(-MAX_STEP, MAX_STEP));
         }
         recentre(loads, mean - mean.clamp(-RETURN, RETURN));
     }

@@ -12,6 +12,7 @@ mod delay_line;
 mod etcd;
 pub mod files;
 pub mod http2;
+mod link;
 pub mod load;
 mod modelled;
 #[cfg(target_os = "linux")]

@@ -19,10 +19,10 @@ use rand::{RngExt, SeedableRng};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
-use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::Port;
+use crate::link::Link;
 
 /// How many of the latest requests are remembered.
 const MEMORY: usize = 1024;
@@ -96,8 +96,7 @@ struct State {
     service: Mutex<Service>,
     workers: Arc<Semaphore>,
     rng: Mutex<SmallRng>,
-    /// When its link will have sent everything so far.
-    link_free: Mutex<Instant>,
+    link: Link,
     seen: Mutex<Vec<Seen>>,
     requests: AtomicUsize,
     probes: AtomicUsize,
@@ -120,7 +119,7 @@ impl Origin {
                 (service.work + service.distance).as_nanos() as u64
             )),
             service: Mutex::new(service),
-            link_free: Mutex::new(Instant::now()),
+            link: Link::new(f64::INFINITY),
             seen: Mutex::default(),
             requests: AtomicUsize::new(0),
             probes: AtomicUsize::new(0),
@@ -252,22 +251,15 @@ async fn answer(
     };
     let length = response.body().len();
     response.headers_mut().insert("content-length", length.into());
-    Ok(response.map(|body| paced(state, body, bandwidth)))
+    Ok(response.map(|body| paced(state.link.at(bandwidth), body)))
 }
 
-fn paced(state: Arc<State>, body: Bytes, bandwidth: f64) -> UnsyncBoxBody<Bytes, Infallible> {
-    let slices = futures_util::stream::unfold((state, body), move |(state, mut body)| async move {
+fn paced(link: Link, body: Bytes) -> UnsyncBoxBody<Bytes, Infallible> {
+    let slices = futures_util::stream::unfold((link, body), |(link, mut body)| async move {
         let slice =
-            Some(body.split_to(body.len().min(16 * 1024))).filter(|slice| !slice.is_empty())?;
-        let sent = {
-            let mut free = state.link_free.lock();
-            // A little credit makes up for the timer's rounding.
-            *free = (*free).max(Instant::now() - crate::ms(2))
-                + Duration::from_secs_f64(slice.len() as f64 / bandwidth);
-            *free
-        };
-        tokio::time::sleep_until(sent).await;
-        Some((Ok(Frame::data(slice)), (state, body)))
+            Some(body.split_to(body.len().min(Link::TURN))).filter(|slice| !slice.is_empty())?;
+        link.send(slice.len()).await;
+        Some((Ok(Frame::data(slice)), (link, body)))
     });
     StreamBody::new(slices).boxed_unsync()
 }

@@ -21,13 +21,8 @@ const FOLLOWING: f64 = 0.7;
 /// The rate has surely fallen if it has by this logarithm, and by this many standard errors more.
 const MIN_LOSS: f64 = 0.15;
 const SURE_ERRORS: f64 = 2.0;
-/// After this many rounds at one limit, a higher one is tried. That costs no answers.
-const ROUNDS_TO_TRY_HIGHER: u32 = 4;
-/// After this many rounds, the floor is taken to be a step lower. If that is wrong it costs answers,
-/// so each such mistake makes the next wait this many times longer, up to the most.
-const FIRST_FLOOR_ROUNDS: u32 = 12;
-const FLOOR_BACKOFF: u32 = 3;
-const MAX_FLOOR_ROUNDS: u32 = 200;
+/// After this many rounds the floor is taken to be a step lower, in case the backend has sped up.
+const FLOOR_LIFE: u32 = 12;
 /// A round takes as many answers as the limit, within these bounds, and at least this long.
 const MIN_ANSWERS: f64 = 6.0;
 const MAX_ANSWERS: f64 = 200.0;
@@ -116,11 +111,9 @@ pub(super) struct Limit {
     was_level: bool,
     /// The round from which the limit has come down. Small losses add up against it.
     highest: Option<Outcome>,
-    rounds_held: u32,
-    /// In seconds, with its age and its life in rounds.
+    /// In seconds, with its age in rounds.
     floor: f64,
     floor_age: u32,
-    floor_life: u32,
 }
 
 impl Limit {
@@ -133,10 +126,8 @@ impl Limit {
             before: None,
             was_level: false,
             highest: None,
-            rounds_held: ROUNDS_TO_TRY_HIGHER,
             floor,
             floor_age: 0,
-            floor_life: FIRST_FLOOR_ROUNDS,
         }
     }
 
@@ -167,19 +158,17 @@ impl Limit {
         self.highest = None;
     }
 
-    /// Ends the round if it is over. Unless it `may_lower`, the limit only rises.
-    pub(super) fn adjust(&mut self, now: Instant, may_lower: bool) {
+    /// Ends the round if it is over.
+    pub(super) fn adjust(&mut self, now: Instant) {
         let is_due = now >= self.round.began + MIN_ROUND;
         let Some(outcome) = self.round.outcome(now).filter(|_| is_due) else { return };
         let is_level = self.learn(outcome);
         let least = FLOOR_TIMES * self.floor;
         let step = match () {
             () if is_level || outcome.latency < least => STEP,
-            () if outcome.latency > STEP * least && may_lower => 1.0 / STEP,
-            () if self.rounds_held >= ROUNDS_TO_TRY_HIGHER => STEP,
+            () if outcome.latency > STEP * least => 1.0 / STEP,
             () => 1.0,
         };
-        self.rounds_held = if step == 1.0 { self.rounds_held + 1 } else { 0 };
         self.value = (self.value * step).round().clamp(MIN, MAX);
         self.round = Round::new(now);
     }
@@ -187,7 +176,7 @@ impl Limit {
     /// Returns whether the time has stayed level over the last step.
     fn learn(&mut self, outcome: Outcome) -> bool {
         self.floor_age += 1;
-        if self.floor_age > self.floor_life {
+        if self.floor_age > FLOOR_LIFE {
             self.floor = (self.floor / STEP).max(MIN_FLOOR);
             self.floor_age = 0;
         }
@@ -196,7 +185,6 @@ impl Limit {
         let highest = *self.highest.insert(self.highest.filter(is_below).unwrap_or(outcome));
         let has_lost = outcome.has_lost(&highest);
         let Some(before) = self.before.replace(outcome) else { return false };
-        let was_lowered = outcome.count < before.count;
         let is_level = has_lost || outcome.has_followed(&before) == Some(false);
         // One level step may be noise, and too high a floor would stop the limit from falling. So
         // it takes two in a row, or a clear loss.
@@ -204,9 +192,6 @@ impl Limit {
             self.floor = outcome.latency.min(before.latency).max(MIN_FLOOR);
             self.highest = None;
             self.floor_age = 0;
-        }
-        if is_level && was_lowered {
-            self.floor_life = (self.floor_life * FLOOR_BACKOFF).min(MAX_FLOOR_ROUNDS);
         }
         is_level
     }

@@ -73,7 +73,7 @@ const SHEDDING_WAIT: Duration = Duration::from_secs(1);
 /// What a priority that is spared may wait past `--queue-time`: enough for the backlog that a slow
 /// backend took on before the overload was found.
 const SPARED_EXTRA_WAIT: Duration = Duration::from_secs(30);
-/// How long a state outlasts the need for it, and a queue must stand before the limit is lowered.
+/// How long a state outlasts the need for it.
 const SETTLING: Duration = Duration::from_secs(2);
 /// Seconds over which the backend's rate is taken.
 const RATE_SPAN: f64 = 2.0;
@@ -124,8 +124,7 @@ impl Cleared {
 /// What is kept while limiting.
 struct Control {
     limit: Limit,
-    /// When the queue was last empty, and when it last was not.
-    was_empty: Instant,
+    /// When a request last had to wait.
     was_needed: Instant,
     /// While shedding, the time of the last refusal.
     shed: Option<Instant>,
@@ -133,7 +132,7 @@ struct Control {
 
 impl Control {
     fn new(now: Instant, limit: f64, floor: f64) -> Self {
-        Self { limit: Limit::new(now, limit, floor), was_empty: now, was_needed: now, shed: None }
+        Self { limit: Limit::new(now, limit, floor), was_needed: now, shed: None }
     }
 }
 
@@ -371,9 +370,7 @@ impl<T: Ticket> Admission<T> {
     }
 
     fn steer(&mut self, now: Instant, elapsed: Duration, mut control: Control) -> State {
-        if self.queue.is_empty() {
-            control.was_empty = now;
-        } else {
+        if !self.queue.is_empty() {
             control.was_needed = now;
         }
         if now > control.was_needed + SETTLING {
@@ -383,8 +380,7 @@ impl<T: Ticket> Admission<T> {
         if self.queue.is_empty() && control.shed.is_none() || self.in_progress.is_stuck(now) {
             control.limit.relax(now, elapsed);
         }
-        let may_lower = control.shed.is_some() || now > control.was_empty + SETTLING;
-        control.limit.adjust(now, may_lower);
+        control.limit.adjust(now);
         if control.shed.is_none() && self.history.is_losing(control.limit.get(), self.rate) {
             control.shed = Some(now);
         }

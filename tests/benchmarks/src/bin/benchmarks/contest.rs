@@ -36,6 +36,8 @@ const CONTENDERS: [Contender; 5] = {
 /// One round's servers and requests.
 pub(crate) struct Round {
     pub(crate) servers: Vec<ServerSpec>,
+    /// Bytes a second that each can send. Those past the end of this list have no limit.
+    pub(crate) bandwidths: Vec<f64>,
     /// What a probe costs them, in service times.
     pub(crate) probe_cost: f64,
     /// When each job is due, in seconds, and a number that stands for its user.
@@ -63,14 +65,14 @@ struct Site {
 }
 
 impl Site {
-    async fn start(contender: Contender, servers: &[Modelled], specs: &[ServerSpec]) -> Self {
+    async fn start(contender: Contender, servers: &[Modelled], round: &Round) -> Self {
         let mut site = Self { clients: Vec::new(), base: String::new(), parts: Vec::new() };
         if contender == Contender::Agents {
-            site.start_agents(servers, specs).await;
+            site.start_agents(servers, round).await;
             return site;
         }
-        let place = |(server, spec): (&Modelled, _)| site.place(server.address(), spec);
-        let addresses: Vec<SocketAddr> = servers.iter().zip(specs).map(place).collect();
+        let place = |(index, server): (_, &Modelled)| site.place(server.address(), round, index);
+        let addresses: Vec<SocketAddr> = servers.iter().enumerate().map(place).collect();
         let rival = match contender {
             Contender::HaProxy => Rival::balancing(Kind::HaProxy, client_count(), &addresses).await,
             Contender::CentralHaProxy => Rival::balancing(Kind::HaProxy, 1, &addresses).await,
@@ -89,12 +91,12 @@ impl Site {
         site
     }
 
-    async fn start_agents(&mut self, servers: &[Modelled], specs: &[ServerSpec]) {
+    async fn start_agents(&mut self, servers: &[Modelled], round: &Round) {
         let manager = manager("").await;
         let mut agents = Vec::new();
-        for (server, spec) in servers.iter().zip(specs) {
+        for (index, server) in servers.iter().enumerate() {
             let port = Port::reserve();
-            self.base = format!("http://{}", self.place(port.address, spec));
+            self.base = format!("http://{}", self.place(port.address, round, index));
             let arguments = format!(
                 "--backend http://{} --advertise {} --site site.test --manager {}",
                 server.address(),
@@ -113,12 +115,14 @@ impl Site {
         self.parts.push(Box::new((proxies, agents, manager)));
     }
 
-    /// The address at which clients reach `server`, as far away as its spec says.
-    fn place(&mut self, server: SocketAddr, spec: &ServerSpec) -> SocketAddr {
-        if spec.distance == 0.0 {
+    /// The address at which clients reach `server`, which is the round's at `index`.
+    fn place(&mut self, server: SocketAddr, round: &Round, index: usize) -> SocketAddr {
+        let distance = Duration::from_secs_f64(round.servers[index].distance);
+        let bandwidth = round.bandwidths.get(index).copied();
+        if distance.is_zero() && bandwidth.is_none() {
             return server;
         }
-        let line = DelayLine::start(server, Duration::from_secs_f64(spec.distance));
+        let line = DelayLine::start_with(Port::reserve(), server, distance, bandwidth);
         let address = line.port.address;
         self.parts.push(Box::new(line));
         address
@@ -139,7 +143,7 @@ impl Score {
     async fn play(&mut self, contender: Contender, round: &Round) {
         let servers: Vec<Modelled> =
             round.servers.iter().map(|spec| Modelled::start(*spec, round.probe_cost)).collect();
-        let site = Site::start(contender, &servers, &round.servers).await;
+        let site = Site::start(contender, &servers, round).await;
         let send = |(due, user, job): &(f64, usize, Job)| {
             let client = site.clients[user % site.clients.len()].clone();
             (Duration::from_secs_f64(*due), job.clone().send(client, site.base.clone()))

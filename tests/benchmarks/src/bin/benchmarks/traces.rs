@@ -15,6 +15,8 @@ const BYTES_PER_TOKEN: usize = 4;
 /// The mirrors of the web trace, and its requests a second.
 const MIRRORS: usize = 10;
 const WEB_RATE: f64 = 100.0;
+/// Bytes a second of a second set of mirrors, from the nearest, which has an eighth of the best.
+const BANDWIDTHS: [f64; 5] = [1.25e6, 5e6, 10e6, 2.5e6, 5e6];
 /// A file takes a mirror's worker these seconds, and as long again for this many bytes: 10 MB/s.
 const FILE_SECONDS: f64 = 0.002;
 const BYTES_PER_COST: f64 = 20_000.0;
@@ -29,7 +31,16 @@ pub(crate) async fn run() {
         None => println!("\nThe language-model trace is left out: it needs --llm-trace=FILE."),
     }
     match file_option("web-trace").zip(round_trips()) {
-        Some((text, trips)) => rows.push(web(files(&text), trips)),
+        Some((text, trips)) => {
+            rows.push(web("a web site, on ten mirrors", files(&text), trips.clone(), MIRRORS, &[]));
+            rows.push(web(
+                "the same, on five of unequal bandwidth",
+                files(&text),
+                trips,
+                BANDWIDTHS.len(),
+                &BANDWIDTHS,
+            ));
+        }
         None => {
             println!("\nThe web trace is left out: it needs --web-trace=FILE --round-trips=FILE.")
         }
@@ -43,16 +54,22 @@ fn language_model(calls: Vec<Recorded>) -> Row<'static> {
     let scenario = Scenario::batching(1);
     let round = move |number| {
         let jobs = stretch(&calls, number, scenario.rate, |job| job.cost);
-        Round { servers: scenario.servers.clone(), probe_cost: 0.0, jobs }
+        Round { servers: scenario.servers.clone(), bandwidths: Vec::new(), probe_cost: 0.0, jobs }
     };
     ("a language model, on servers that batch", Box::new(round))
 }
 
 /// Each round draws one host for the clients and others for the mirrors.
-fn web(files: Vec<Recorded>, round_trips: Vec<Vec<f64>>) -> Row<'static> {
+fn web(
+    name: &'static str,
+    files: Vec<Recorded>,
+    round_trips: Vec<Vec<f64>>,
+    mirrors: usize,
+    bandwidths: &'static [f64],
+) -> Row<'static> {
     let round = move |number| {
         let rng = &mut SmallRng::seed_from_u64(number);
-        let hosts = rand::seq::index::sample(rng, round_trips.len(), MIRRORS + 1).into_vec();
+        let hosts = rand::seq::index::sample(rng, round_trips.len(), mirrors + 1).into_vec();
         let mirror = |host: &usize| ServerSpec {
             distance: round_trips[hosts[0]][*host] / 1e3,
             service: FILE_SECONDS,
@@ -60,9 +77,13 @@ fn web(files: Vec<Recorded>, round_trips: Vec<Vec<f64>>) -> Row<'static> {
             discipline: Discipline::Share,
         };
         let jobs = stretch(&files, number, WEB_RATE, |_| 1.0);
-        Round { servers: hosts[1..].iter().map(mirror).collect(), probe_cost: 0.0, jobs }
+        let mut servers: Vec<ServerSpec> = hosts[1..].iter().map(mirror).collect();
+        if !bandwidths.is_empty() {
+            servers.sort_by(|a, b| a.distance.total_cmp(&b.distance));
+        }
+        Round { servers, bandwidths: bandwidths.into(), probe_cost: 0.0, jobs }
     };
-    ("a web site, on ten mirrors", Box::new(round))
+    (name, Box::new(round))
 }
 
 /// The round's own stretch of the trace, sped up so that `size` adds up to `rate` a second. Gaps

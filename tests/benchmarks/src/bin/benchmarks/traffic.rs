@@ -46,5 +46,5 @@ fn round(scenario: &Scenario, seed: u64) -> Round {
     let seconds = contest::seconds();
     let jobs = (0..).map(job).take_while(|(due, ..)| *due < seconds).collect();
     let probe_cost = if scenario.probes_cost { scenario.traffic.mean_cost() } else { 0.0 };
-    Round { servers: scenario.servers.clone(), probe_cost, jobs }
+    Round { servers: scenario.servers.clone(), bandwidths: Vec::new(), probe_cost, jobs }
 }

@@ -28,7 +28,7 @@ pub(super) async fn run(
     let may_retry = exchange.is_replayable();
     let ask = |headers: &mut Changes<'_>| {
         if is_asking {
-            headers.set(REPLICA_DATE, ListDate::default().field());
+            headers.set(REPLICA_DATE, ListDate::default().header_value());
             if may_retry {
                 headers.set(REPLICA_RETRY, HeaderValue::from_static("?1"));
             }
@@ -78,7 +78,7 @@ pub(super) async fn confirm_list(worker: Arc<Worker>, site: Arc<Site>) {
     let to = &site.logical_address().to;
     let learned = &worker.directory.learned;
     let mut exchange = Exchange::internal(Method::HEAD, Bytes::new());
-    exchange.head.headers.insert(REPLICA_DATE, ListDate::default().field());
+    exchange.head.headers.insert(REPLICA_DATE, ListDate::default().header_value());
     match worker.upstreams.send(to, well_known::PATH, &exchange, |_| ()).await {
         Ok(reply) => learned.on_own_answer(&to.origin, reply.scope, &reply.response),
         Err(error) => learned.on_own_failure(&to.origin, error.fault),

@@ -22,7 +22,7 @@ pub(crate) fn ejected(site: &Arc<Site>, upstreams: &Upstreams) {
 pub(crate) fn send(site: &Arc<Site>, key: Key, replica: &Replica, upstreams: &Upstreams) {
     let host = replica.host.clone().unwrap_or_else(|| site.name.origin().host_header());
     // With this, a server agent says if its backend has stopped answering.
-    let patience = Patience(f64::INFINITY).field();
+    let patience = Patience(f64::INFINITY).header_value();
     let headers = HeaderMap::from_iter([(HOST, host), (REPLICA_PATIENCE, patience)]);
     let site = site.clone();
     let (to, base) = (replica.to.clone(), replica.url.clone());

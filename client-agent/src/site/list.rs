@@ -135,7 +135,7 @@ impl Site {
             // The user's list stands. The mirror's date is sent back all the same, so that the
             // mirror stops adding its list to every response.
             state.list.date = list.date;
-            state.date = list.date.field();
+            state.date = list.date.header_value();
             return false;
         }
         list.replicas.retain(|listed| self.may_list(listed, &state));
@@ -188,7 +188,7 @@ impl Site {
         state.troubles.unhealthy.retain(|(url, _)| is_listed(url));
         self.arrange(state);
         state.has_rescuers = list.replicas.iter().any(|listed| listed.rescuer);
-        state.date = list.date.field();
+        state.date = list.date.header_value();
         std::mem::replace(&mut state.list, list) != state.list
     }
 

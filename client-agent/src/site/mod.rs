@@ -160,7 +160,7 @@ impl Site {
         let state = State {
             router: Router::new(tuning.rule),
             list: ReplicaList::default(),
-            date: ListDate::default().field(),
+            date: ListDate::default().header_value(),
             scope: Scope::Loopback,
             confirmed: ListDate::default(),
             next_confirmation: now,

@@ -78,7 +78,7 @@ impl Site {
             needs.hedging = Hedging::IfDeadAfter(INDEX_FAILOVER_DELAY);
         }
         if self.takes_profiles(&mut state, now) {
-            attempt.date = ListDate::default().field();
+            attempt.date = ListDate::default().header_value();
         }
         attempt.has_probes_due = state.router.has_probes();
         Some(attempt)
@@ -254,7 +254,8 @@ impl Site {
     ) -> Attempt {
         let address = self.logical_address_in(state);
         let record = state.router.start_unlisted(now, &needs.request, address.clone());
-        let mut attempt = Attempt::new(self, address, record, ListDate::default().field(), now);
+        let mut attempt =
+            Attempt::new(self, address, record, ListDate::default().header_value(), now);
         attempt.is_confirmation = true;
         attempt
     }

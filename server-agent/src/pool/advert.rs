@@ -66,7 +66,7 @@ impl Contents {
 }
 
 /// The headers, ready to copy into responses.
-struct Fields {
+struct Prepared {
     /// What they were made from, and the list that it came to, before rescuers are added.
     contents: Contents,
     list: Arc<ReplicaList>,
@@ -80,7 +80,7 @@ struct Fields {
 pub(crate) struct Advert {
     is_managed: bool,
     contents: Mutex<Contents>,
-    fields: ArcSwap<Fields>,
+    prepared: ArcSwap<Prepared>,
 }
 
 impl Advert {
@@ -102,7 +102,7 @@ impl Advert {
             managers_profiles: None,
         };
         Self {
-            fields: ArcSwap::from_pointee(Fields::new(&contents, None)),
+            prepared: ArcSwap::from_pointee(Prepared::new(&contents, None)),
             contents: Mutex::new(contents),
             is_managed,
         }
@@ -130,7 +130,7 @@ impl Advert {
     pub(crate) fn change(&self, change: impl FnOnce(&mut Contents)) {
         let mut contents = self.contents.lock();
         change(&mut contents);
-        self.fields.store(Arc::new(Fields::new(&contents, Some(&self.fields.load()))));
+        self.prepared.store(Arc::new(Prepared::new(&contents, Some(&self.prepared.load()))));
     }
 
     pub(crate) fn change_rescuers(&self, change: impl FnOnce(&mut KnownRescuers)) {
@@ -138,30 +138,30 @@ impl Advert {
     }
 
     pub(crate) fn is_sticky(&self) -> bool {
-        self.fields.load().list.sticky
+        self.prepared.load().list.sticky
     }
 
     pub(crate) fn tolerance(&self) -> f64 {
-        self.fields.load().contents.tolerance
+        self.prepared.load().contents.tolerance
     }
 
     /// Whether a client that has the list could go elsewhere.
     pub(crate) fn offers_choice(&self) -> bool {
-        let fields = self.fields.load();
-        (fields.list.replicas.len() > 1 || !fields.rescued.is_empty()) && !fields.list.sticky
+        let prepared = self.prepared.load();
+        (prepared.list.replicas.len() > 1 || !prepared.rescued.is_empty()) && !prepared.list.sticky
     }
 
     /// Adds the headers for a client agent whose list is of `their_date`. Rescuers fetch the
     /// pages of one site only, and must not be listed for any other `host`.
     pub(crate) fn write(&self, headers: &mut HeaderMap, their_date: ListDate, host: Option<&str>) {
-        let fields = self.fields.load();
-        headers.insert(REPLICA_DATE, fields.date.clone());
-        if fields.list.date > their_date {
+        let prepared = self.prepared.load();
+        headers.insert(REPLICA_DATE, prepared.date.clone());
+        if prepared.list.date > their_date {
             let is_other = |site: &&RescuedSite| !host.is_some_and(|host| site.is_named_by(host));
-            let index = fields.rescued.iter().take_while(is_other).count();
-            headers.extend(fields.members[index].clone());
+            let index = prepared.rescued.iter().take_while(is_other).count();
+            headers.extend(prepared.members[index].clone());
         }
-        headers.insert(REPLICA_DISCOUNT, fields.price.clone());
+        headers.insert(REPLICA_DISCOUNT, prepared.price.clone());
         wire::note_cache_marks(headers);
     }
 
@@ -174,7 +174,7 @@ impl Advert {
     ) -> Response<Body> {
         self.contents.lock().document_read = Some(Instant::now());
         let contents = self.contents();
-        let list = self.fields.load().list.clone();
+        let list = self.prepared.load().list.clone();
         let for_tunnels = |url: Option<&BaseUrl>, mut condition: Condition| {
             let factor = url.and_then(|url| contents.tunnel_factors.get(url)).unwrap_or(&1.0);
             let price = condition.profile.price.map(|price| price * factor);
@@ -209,7 +209,7 @@ impl Advert {
     }
 }
 
-impl Fields {
+impl Prepared {
     fn new(contents: &Contents, old: Option<&Self>) -> Self {
         let rescued = contents.rescuers.by_site();
         let is_same =
@@ -224,11 +224,18 @@ impl Fields {
                 None => {
                     let lists = rescued.iter().map(|site| site.added_to(&list));
                     let lists = lists.chain([ReplicaList::clone(&list)]);
-                    lists.map(|list| list.fields(&contents.profiles)).collect()
+                    lists.map(|list| list.headers(&contents.profiles)).collect()
                 }
             };
         let price = wire::write_price(contents.price());
-        Self { contents: contents.clone(), date: list.date.field(), list, rescued, members, price }
+        Self {
+            contents: contents.clone(),
+            date: list.date.header_value(),
+            list,
+            rescued,
+            members,
+            price,
+        }
     }
 }
 

@@ -40,7 +40,7 @@ const CHECK_SLACK: Duration = Duration::from_millis(500);
 #[derive(Default)]
 pub(crate) struct LoadMetrics {
     is_on: AtomicBool,
-    field: ArcSwapOption<HeaderValue>,
+    header: ArcSwapOption<HeaderValue>,
 }
 
 impl LoadMetrics {
@@ -53,12 +53,12 @@ impl LoadMetrics {
     }
 
     pub(crate) fn on_tick(&self, replica: &LocalReplica) {
-        self.field.store(self.is_on().then(|| Arc::new(load_metrics(replica))));
+        self.header.store(self.is_on().then(|| Arc::new(load_metrics(replica))));
     }
 
     pub(crate) fn write(&self, headers: &mut HeaderMap) {
-        if let Some(field) = &*self.field.load() {
-            headers.insert(LOAD_METRICS, HeaderValue::clone(field));
+        if let Some(header) = &*self.header.load() {
+            headers.insert(LOAD_METRICS, HeaderValue::clone(header));
         }
     }
 }

@@ -15,20 +15,20 @@ const HEURISTIC_PARTS: u32 = 10;
 const MAX_HEURISTIC: Duration = Duration::from_secs(24 * 3600);
 
 pub(super) struct Directives<'a> {
-    fields: &'a HeaderMap,
+    headers: &'a HeaderMap,
     /// Each name in lower case, with its value if that is a count of seconds.
     all: Vec<(String, Option<u64>)>,
     is_targeted: bool,
 }
 
 impl<'a> Directives<'a> {
-    pub(super) fn of(fields: &'a HeaderMap) -> Self {
-        match targeted(fields) {
-            Some(all) => Self { fields, all, is_targeted: true },
+    pub(super) fn of(headers: &'a HeaderMap) -> Self {
+        match targeted(headers) {
+            Some(all) => Self { headers, all, is_targeted: true },
             None => {
-                let lines = fields.get_all(CACHE_CONTROL).iter();
+                let lines = headers.get_all(CACHE_CONTROL).iter();
                 let all = lines.flat_map(|line| general(&String::from_utf8_lossy(line.as_bytes())));
-                Self { fields, all: all.collect(), is_targeted: false }
+                Self { headers, all: all.collect(), is_targeted: false }
             }
         }
     }
@@ -58,7 +58,7 @@ impl<'a> Directives<'a> {
             return Some(Duration::ZERO);
         }
         let until_expiry = || {
-            let mut lines = self.fields.get_all(EXPIRES).iter();
+            let mut lines = self.headers.get_all(EXPIRES).iter();
             lines.next().filter(|_| !self.is_targeted)?;
             let expires = self.date(EXPIRES).filter(|_| lines.next().is_none());
             let left =
@@ -95,11 +95,11 @@ impl<'a> Directives<'a> {
 
     /// Its age when it was sent. Of a list the first counts, and one that is not valid does not.
     pub(super) fn age(&self) -> Duration {
-        Duration::from_secs(headers::items(self.fields, AGE).next().and_then(seconds).unwrap_or(0))
+        Duration::from_secs(headers::items(self.headers, AGE).next().and_then(seconds).unwrap_or(0))
     }
 
     fn date(&self, name: HeaderName) -> Option<SystemTime> {
-        httpdate::parse_http_date(&in_usual_case(self.fields.get(name)?.to_str().ok()?)).ok()
+        httpdate::parse_http_date(&in_usual_case(self.headers.get(name)?.to_str().ok()?)).ok()
     }
 }
 
@@ -135,10 +135,10 @@ fn general(line: &str) -> Vec<(String, Option<u64>)> {
 }
 
 /// `None` unless `CDN-Cache-Control` is a dictionary, and has members.
-fn targeted(fields: &HeaderMap) -> Option<Vec<(String, Option<u64>)>> {
-    fields.get(CDN_CACHE_CONTROL)?;
+fn targeted(headers: &HeaderMap) -> Option<Vec<(String, Option<u64>)>> {
+    headers.get(CDN_CACHE_CONTROL)?;
     let lines: Vec<&[u8]> =
-        fields.get_all(CDN_CACHE_CONTROL).iter().map(|line| line.as_bytes()).collect();
+        headers.get_all(CDN_CACHE_CONTROL).iter().map(|line| line.as_bytes()).collect();
     let members: sfv::Dictionary = sfv::Parser::new(&lines.join(&b", "[..])).parse().ok()?;
     let mut all = Vec::new();
     for (name, member) in &members {
@@ -158,12 +158,12 @@ mod tests {
 
     const NOON: &str = "Mon, 01 Jan 2024 12:00:00 GMT";
 
-    fn fields(lines: &str) -> HeaderMap {
-        let field = |line: &str| {
+    fn headers(lines: &str) -> HeaderMap {
+        let header = |line: &str| {
             let (name, value) = line.split_once(": ").unwrap();
             (name.parse().unwrap(), value.parse().unwrap())
         };
-        lines.lines().chain([&*format!("date: {NOON}")]).map(field).collect()
+        lines.lines().chain([&*format!("date: {NOON}")]).map(header).collect()
     }
 
     #[test]
@@ -190,7 +190,7 @@ mod tests {
             (200, "expires: Mon, 01 Jan 2024 13:00:00 GMT\ncdn-cache-control: public", Some(0)),
         ] {
             let status = StatusCode::from_u16(status).unwrap();
-            let lifetime = Directives::of(&fields(lines)).lifetime(status, SystemTime::now());
+            let lifetime = Directives::of(&headers(lines)).lifetime(status, SystemTime::now());
             assert_eq!(lifetime, expected.map(Duration::from_secs), "{lines}");
         }
     }
@@ -200,13 +200,13 @@ mod tests {
         for (lines, expected) in
             [("age: 7200, 0", 7200), ("age: 0\nage: 7200", 0), ("age: 7.5", 0), ("age: -1", 0)]
         {
-            assert_eq!(Directives::of(&fields(lines)).age().as_secs(), expected, "{lines}");
+            assert_eq!(Directives::of(&headers(lines)).age().as_secs(), expected, "{lines}");
         }
     }
 
     #[test]
     fn a_demand_to_revalidate_leaves_no_grace() {
-        let grace = |lines| Directives::of(&fields(lines)).grace("stale-if-error").as_secs();
+        let grace = |lines| Directives::of(&headers(lines)).grace("stale-if-error").as_secs();
         assert_eq!(grace("cache-control: s-maxage=1, stale-if-error=60"), 60);
         assert_eq!(grace("cache-control: must-revalidate, stale-if-error=60"), 0);
     }

@@ -53,7 +53,7 @@ impl Advertise {
             self.load.hint(context.class, context.arrived, served.queue_guard.as_ref())
         {
             let hint = LoadHint { tolerance: self.advert.tolerance(), ..hint };
-            headers.insert(REPLICA_LOAD, hint.field());
+            headers.insert(REPLICA_LOAD, hint.header_value());
         }
     }
 }

@@ -133,7 +133,7 @@ impl PassToPeer {
             }
             headers.set(PEER, self.signer.sign(&exchange.head.headers));
             // Claiming the newest possible list gets the peer's load, without the list itself.
-            headers.set(REPLICA_DATE, ListDate(u64::MAX).field());
+            headers.set(REPLICA_DATE, ListDate(u64::MAX).header_value());
         });
         let outcome = tokio::select! {
             outcome = sending => outcome,

@@ -52,7 +52,7 @@ impl ServeGuest {
         };
         if has_agent {
             // With no date, a client that came by the site's name would drop the site's list.
-            response.headers_mut().insert(REPLICA_DATE, ListDate::default().field());
+            response.headers_mut().insert(REPLICA_DATE, ListDate::default().header_value());
             response.headers_mut().insert(REPLICA_DISCOUNT, wire::write_price(price));
         }
         response

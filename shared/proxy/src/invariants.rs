@@ -22,11 +22,11 @@ pub fn header_value(bytes: &[u8]) {
         .into_iter()
         .map(|name| (http::HeaderName::from_static(name), value.clone()))
         .collect();
-    headers.insert(wire::REPLICA_DATE, wire::ListDate(1).field());
+    headers.insert(wire::REPLICA_DATE, wire::ListDate(1).header_value());
     if let Some(list) = ReplicaList::read(&headers) {
         let profiles = ReplicaList::read_profiles(&headers);
         assert!(profiles.values().all(|profile| profile.believed() == *profile));
-        headers.extend(list.fields(&profiles));
+        headers.extend(list.headers(&profiles));
         assert_eq!(ReplicaList::read(&headers), Some(list));
     }
     assert!(wire::read_price(&headers).is_none_or(|price| wire::PRICES.contains(&price)));

@@ -27,3 +27,18 @@ impl Baseline {
         self.quickest.map_or(0.0, |quickest| (PART * quickest - MIN_WORK).clamp(0.0, MAX_DISTANCE))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn most_of_the_quickest_answer_is_distance_unless_no_network_is_so_slow() {
+        let after = |times: &[f64]| {
+            let mut baseline = Baseline::default();
+            times.iter().for_each(|seconds| baseline.add(*seconds));
+            (baseline.seconds() * 1e3).round()
+        };
+        assert_eq!([after(&[0.9, 0.1, 0.5]), after(&[0.003]), after(&[2.0])], [85.0, 0.0, 300.0]);
+    }
+}

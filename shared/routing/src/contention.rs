@@ -251,3 +251,56 @@ impl Candidates {
         self.proven = proven;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::contention_model::Counts;
+    use super::*;
+
+    /// After 600 requests, each with its counts at the start and on average, and its time over its cost.
+    fn after(sample: impl Fn(u32) -> (f32, f32, f32)) -> Contention {
+        let mut contention = Contention::default();
+        let start = Instant::now();
+        for number in 0..600 {
+            let (at_start, on_average, time) = sample(number);
+            let counts =
+                Counts { at_start: [at_start; 2], on_average: [on_average; 2], ..Counts::ALONE };
+            let overlap =
+                Overlap { counts, relative_cost: [1.0; 2], costs_vary: false, is_long: false };
+            contention.on_sample(start + number * Duration::from_millis(10), time.ln(), &overlap);
+        }
+        contention
+    }
+
+    fn cycle(number: u32, least: u32, most: u32) -> f32 {
+        (least + number % (most - least + 1)) as f32
+    }
+
+    #[test]
+    fn a_limit_is_proven_only_by_the_count_that_requests_meet_on_arrival() {
+        let proven = |at_start: fn(f32) -> f32| {
+            let sample = |number| {
+                let count = cycle(number, 1, 12);
+                (at_start(count), count, (count / 4.0).max(1.0))
+            };
+            after(sample).proven(false).slots
+        };
+        assert_eq!((proven(|count| count), proven(|_| 3.0)), (4.0, f32::INFINITY));
+    }
+
+    #[test]
+    fn of_limits_that_fit_alike_the_one_nearest_to_the_count_wins() {
+        let sample = |number| {
+            let count = cycle(number, 8, 30);
+            (count, count, count / 4.0)
+        };
+        assert_eq!(after(sample).proven(false).slots, 8.0);
+    }
+
+    #[test]
+    fn with_no_proof_the_fewest_slots_stand_that_are_not_ruled_out_nor_far_below_the_count() {
+        let unslowed = after(|number| (cycle(number, 1, 8), cycle(number, 1, 8), 1.0));
+        assert_eq!(unslowed.cautious(false).slots, 8.0);
+        assert_eq!(after(|_| (20.0, 20.0, 1.0)).cautious(false).slots, 16.0);
+    }
+}

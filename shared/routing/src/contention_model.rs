@@ -92,3 +92,21 @@ impl ContentionModel {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_that_overtakes_more_than_there_are_workers_has_met_no_queue() {
+        let evidence = |discipline, overtaken| {
+            let counts =
+                Counts { at_start: [12.0; 2], on_average: [12.0; 2], overtaken: [overtaken; 2] };
+            let overlap =
+                Overlap { counts, relative_cost: [1.0; 2], costs_vary: true, is_long: false };
+            ContentionModel { discipline, slots: 4.0, counts_long: false }.order_evidence(&overlap)
+        };
+        assert!(evidence(Discipline::Queue, 3.0) > 1.0 && evidence(Discipline::Queue, 4.0) < -1.0);
+        assert_eq!(evidence(Discipline::Share, 4.0), 0.0);
+    }
+}

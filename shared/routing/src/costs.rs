@@ -244,6 +244,14 @@ mod tests {
     }
 
     #[test]
+    fn a_settled_class_that_comes_alone_leaves_a_change_to_the_servers_slowness() {
+        let mut costs = Costs::default();
+        (0..20).for_each(|_| add(&mut costs, "/page", 0.01));
+        (0..100).for_each(|_| add(&mut costs, "/page", 0.1));
+        assert_eq!(costs.of(Class::of("GET", "/page")).log, 0.01f32.ln());
+    }
+
+    #[test]
     fn a_request_is_long_only_beside_quick_ones() {
         let mut costs = Costs::default();
         let is_long = |costs: &Costs| costs.of(Class::of("GET", "/poll")).is_long;

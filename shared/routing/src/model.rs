@@ -288,3 +288,6 @@ impl Model {
         Forecast { alone, wait }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -105,3 +105,35 @@ impl Reported {
         if self.shares { wait * alone / self.service } else { wait }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use fareway_formats::wire::Outlook;
+
+    use super::*;
+
+    fn told(busy: u32, wait: f64, slots: Option<u32>) -> Reported {
+        let outlook =
+            Outlook { cost: None, wait, step: 0.05, room: 2, shares: false, waits: false };
+        let hint =
+            LoadHint { service: 0.1, busy, slots, outlook: Some(outlook), ..LoadHint::default() };
+        Reported::by_hint(Instant::now(), &hint, 0, 1.0)
+    }
+
+    #[test]
+    fn a_queue_counts_by_the_wait_that_was_told_and_less_as_that_ages() {
+        let expensive = told(4, 2.0, Some(2));
+        assert!((expensive.wait(1.0, 0.1, 0) - 2.0).abs() < 1e-9);
+        assert!(told(4, 0.01, Some(2)).wait(1.0, 0.1, 0) < 0.02);
+        let later = expensive.freshness(expensive.at + Duration::from_secs(60));
+        assert!(expensive.wait(later, 0.1, 0) < 0.2);
+    }
+
+    #[test]
+    fn only_a_limit_that_is_not_proven_can_be_raised() {
+        let wait = |slots| told(0, 0.0, slots).with_at_least(8.0).wait(1.0, 0.1, 5);
+        assert_eq!((wait(None), wait(Some(2))), (0.0, 0.2));
+    }
+}

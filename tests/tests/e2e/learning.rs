@@ -113,7 +113,7 @@ async fn a_newcomer_that_cannot_use_the_list_is_served_where_it_asked() {
     let _parked: tokio::task::JoinSet<_> =
         (0..8).map(|_| Client::of(&replica.agent).fetch("/")).collect();
     until("it is busy", async || replica.origin.requests() == 8).await;
-    replica.origin.change(|service| service.work = std::time::Duration::ZERO);
+    replica.origin.change(|service| service.distance = std::time::Duration::ZERO);
     let proxy = client_agent("").await;
     assert_eq!(Client::of(&proxy).get(&replica.url()).await.status, 200);
     assert_eq!(replica.agent.status().await["responses"]["5xx"], 1);

@@ -109,7 +109,7 @@ async fn with_no_targets_a_price_rises_only_past_the_ceiling() {
 
     let mut spike = Traffic::start(&vec![Client::of(&proxy); 40], &near.url(), ms(200));
     until("the spike is moved", async || spike.next(200).await.share(&far.origin) > 0.5).await;
-    until("the near one is dearer", async || price(&manager, &near).await > 1.0).await;
+    until("the near one is more expensive", async || price(&manager, &near).await > 1.0).await;
     assert_eq!(price(&manager, &far).await, 1.0);
     spike.stop().await.assert_no_failure();
     until("the price is back at 1", async || price(&manager, &near).await == 1.0).await;

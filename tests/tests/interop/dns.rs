@@ -77,7 +77,7 @@ impl Zone {
         network.replica(2, Service::default(), &flags).await
     }
 
-    /// A member that calls itself `name`, and that a `crowd` overwhelms.
+    /// A member that calls itself `name`, and that a traffic spike overwhelms.
     async fn origin(&self, network: &Network, host: usize, name: &str) -> Replica {
         let pages = Service::default().answering(|_| page(200, vec![b'x'; 6000]));
         let own = format!("--bandwidth-cap 100kB/s --site {name}:{PORT} --dns-round-robin");

@@ -88,7 +88,7 @@ impl SiteRequest {
             && !self.was_told_to_ask_elsewhere.load(Relaxed);
         let offers = [
             offers_retry.then_some((REPLICA_RETRY, HeaderValue::from_static("?1"))),
-            attempt.patience().map(|patience| (REPLICA_PATIENCE, patience.field())),
+            attempt.patience().map(|patience| (REPLICA_PATIENCE, patience.header_value())),
         ];
         let reply = match self.send(&attempt, offers.iter().flatten()).await {
             Ok(reply) => reply,

@@ -16,7 +16,7 @@ use super::search::Trial;
 /// A trial ends early with this many requests unanswered.
 const MAX_OUTSTANDING: usize = 900;
 /// However short a trial, it sends this many requests, so that it has a rate of answers at all.
-const FEWEST_REQUESTS: f64 = 3.0;
+const MIN_REQUESTS: f64 = 3.0;
 /// One in this many answers at each end is left out of the rate, since they come while the server's
 /// workers are not all busy.
 const TRIMMED_ONE_IN: usize = 10;
@@ -57,7 +57,7 @@ impl Probe {
         let start = Instant::now();
         let mut requests = JoinSet::new();
         let mut ended = Vec::new();
-        for number in 0..(rate * length.as_secs_f64()).max(FEWEST_REQUESTS) as u32 {
+        for number in 0..(rate * length.as_secs_f64()).max(MIN_REQUESTS) as u32 {
             let due = start + Duration::from_secs_f64(f64::from(number) / rate);
             sleep_until(due.min(deadline)).await;
             ended.extend(std::iter::from_fn(|| requests.try_join_next()).flatten());

@@ -12,7 +12,7 @@ const MAX_DROPS: f64 = 0.05;
 /// A server that answers at less than this part of the offered rate is saturated.
 const KEEPING_UP: f64 = 0.9;
 /// With fewer answers than this, their rate is mostly chance.
-const FEWEST_ANSWERS: usize = 8;
+const MIN_ANSWERS: usize = 8;
 /// How far past its throughput a saturated server is held.
 const PAST_THE_KNEE: f64 = 1.25;
 /// The search ends when the rates that passed and failed are this close.
@@ -33,7 +33,7 @@ pub(super) struct Trial {
 
 impl Trial {
     fn is_saturated(&self) -> bool {
-        self.throughput < KEEPING_UP * self.rate && self.answers >= FEWEST_ANSWERS
+        self.throughput < KEEPING_UP * self.rate && self.answers >= MIN_ANSWERS
     }
 }
 

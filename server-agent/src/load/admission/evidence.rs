@@ -28,7 +28,7 @@ const TOLERATED_POWER: f64 = 0.1;
 /// The standard errors by which the trend must stand out.
 const SIGNIFICANCE: f64 = 3.0;
 /// Classes with fewer samples are compared with each other.
-const MIN_OF_A_CLASS: usize = 4;
+const MIN_PER_CLASS: usize = 4;
 /// The fewest answers that the time with the least load is taken from.
 const UNLOADED_SAMPLES: usize = 4;
 /// One that took this many times their median met the load that came after it.
@@ -143,7 +143,7 @@ impl Evidence {
                 None => classes.push((pass.class, 1)),
             }
         }
-        classes.retain(|(_, count)| *count >= MIN_OF_A_CLASS);
+        classes.retain(|(_, count)| *count >= MIN_PER_CLASS);
         let observe = |(pass, (seconds, is_answered)): (Pass, (f64, bool))| Observation {
             id: pass.id,
             group: classes

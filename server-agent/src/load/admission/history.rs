@@ -139,3 +139,24 @@ impl History {
 fn span(old: &Point, new: &Point) -> f64 {
     new.at.saturating_duration_since(old.at).as_secs_f64().max(MIN_SPAN)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_backlog_that_creeps_up_with_no_spike_is_lost_only_after_ten_seconds() {
+        let start = Instant::now();
+        let mut history = History::new(start);
+        let is_losing = |tick: u32| {
+            // The backend answered 200 a second at first, and now 100 of 150.
+            let (early, late) = (u64::from(tick.min(50)), u64::from(tick.saturating_sub(50)));
+            let answers = 20 * early + 10 * late;
+            let totals = Totals { arrivals: answers + 5 * late, answers, slow_answers: answers };
+            history.record(start + tick * PERIOD, totals, 5 * late as usize);
+            history.is_losing(8, 100.0)
+        };
+        let first = (1..300).position(is_losing).unwrap();
+        assert!((140..155).contains(&first), "{first}");
+    }
+}

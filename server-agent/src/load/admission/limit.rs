@@ -21,6 +21,8 @@ const FOLLOWING: f64 = 0.7;
 /// The rate has surely fallen if it has by this logarithm, and by this many standard errors more.
 const MIN_LOSS: f64 = 0.15;
 const SURE_ERRORS: f64 = 2.0;
+/// After this many rounds at one limit, a higher one is tried, in case the floor is too low.
+const ROUNDS_TO_TRY_HIGHER: u32 = 4;
 /// After this many rounds the floor is taken to be a step lower, in case the backend has sped up.
 const FLOOR_LIFE: u32 = 12;
 /// A round takes as many answers as the limit, within these bounds, and at least this long.
@@ -111,6 +113,7 @@ pub(super) struct Limit {
     was_level: bool,
     /// The round from which the limit has come down. Small losses add up against it.
     highest: Option<Outcome>,
+    rounds_held: u32,
     /// In seconds, with its age in rounds.
     floor: f64,
     floor_age: u32,
@@ -126,6 +129,7 @@ impl Limit {
             before: None,
             was_level: false,
             highest: None,
+            rounds_held: ROUNDS_TO_TRY_HIGHER,
             floor,
             floor_age: 0,
         }
@@ -167,8 +171,10 @@ impl Limit {
         let step = match () {
             () if is_level || outcome.latency < least => STEP,
             () if outcome.latency > STEP * least => 1.0 / STEP,
+            () if self.rounds_held >= ROUNDS_TO_TRY_HIGHER => STEP,
             () => 1.0,
         };
+        self.rounds_held = if step == 1.0 { self.rounds_held + 1 } else { 0 };
         self.value = (self.value * step).round().clamp(MIN, MAX);
         self.round = Round::new(now);
     }
@@ -194,5 +200,49 @@ impl Limit {
             self.floor_age = 0;
         }
         is_level
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fareway_routing::Class;
+
+    use super::*;
+
+    /// The limit after this many rounds at a backend with workers that take `work` seconds each.
+    fn run(limit: &mut Limit, now: &mut Instant, rounds: u32, workers: usize, work: f64) -> usize {
+        for _ in 0..rounds {
+            let count = limit.get();
+            let seconds = work * (count as f64 / workers as f64).max(1.0);
+            let pass = Pass { id: 0, class: Class::default(), started: *now, count };
+            *now += MIN_ROUND;
+            (0..200).for_each(|_| limit.on_answer(*now, &pass, Some(seconds)));
+            limit.adjust(*now);
+        }
+        limit.get()
+    }
+
+    #[test]
+    fn the_limit_settles_at_a_few_times_the_workers_whatever_the_floor_was_taken_for() {
+        for (first, floor) in [(200.0, 0.1), (4.0, 0.1), (4.0, 0.04), (200.0, 2.0)] {
+            let mut now = Instant::now();
+            let found = run(&mut Limit::new(now, first, floor), &mut now, 100, 10, 0.1);
+            assert!((10..=40).contains(&found), "from {first} and {floor} s: {found}");
+        }
+    }
+
+    #[test]
+    fn a_round_goes_on_until_its_mean_is_known() {
+        let start = Instant::now();
+        let mut limit = Limit::new(start, 8.0, 1.0);
+        let pass = Pass { id: 0, class: Class::default(), started: start, count: 8 };
+        let mut after = |answers: u32, seconds: u64| {
+            let now = start + Duration::from_secs(seconds);
+            (0..answers)
+                .for_each(|n| limit.on_answer(now, &pass, Some([0.02, 0.2][n as usize % 2])));
+            limit.adjust(now + MIN_ROUND);
+            limit.get()
+        };
+        assert_eq!([after(10, 1), after(100, 2)], [8, 13]);
     }
 }

@@ -65,3 +65,24 @@ impl Turns {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The verdict on turns whose times go with this `power` of the count, and drift within a turn.
+    fn verdict(power: f64, drift: f64) -> Option<bool> {
+        let mut turns = Turns::default();
+        (0..MAX_TURNS).find_map(|_| {
+            let count = if turns.is_high() { 10 * HIGH_TIMES } else { 10 };
+            let seconds = 0.01 * (count as f64).powf(power);
+            turns.score(Median { seconds, is_final: true, error: 0.02, drift, count })
+        })
+    }
+
+    #[test]
+    fn a_backend_is_full_only_if_its_times_follow_the_count_and_are_level_otherwise() {
+        assert_eq!(verdict(1.0, 0.0), Some(true));
+        assert_eq!([verdict(0.0, 0.0), verdict(1.0, 0.5)], [Some(false); 2]);
+    }
+}

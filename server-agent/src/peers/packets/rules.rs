@@ -14,7 +14,7 @@ use super::flows::{CLOSING_LIFE, MAX_FLOWS, OPEN_LIFE};
 
 /// Added to the port, this numbers the routing table.
 const FIRST_TABLE: u32 = 7_800_000;
-const LEAST_IPV4_MTU: u64 = 576;
+const MIN_IPV4_MTU: u64 = 576;
 /// nft says nothing when it has loaded the table, so that is checked for, for two seconds.
 const NFT_CHECKS: u32 = 100;
 const NFT_CHECK_PERIOD: Duration = Duration::from_millis(20);
@@ -42,7 +42,7 @@ pub(super) fn mtu(interface: &str) -> io::Result<u32> {
         serde_json::from_str(&run("ip", &format!("-json link show dev {interface}"))?)?;
     link[0]["mtu"]
         .as_u64()
-        .filter(|&mtu| mtu >= LEAST_IPV4_MTU)
+        .filter(|&mtu| mtu >= MIN_IPV4_MTU)
         .map(|mtu| mtu as u32)
         .ok_or_else(|| io::Error::other("its MTU is too small"))
 }

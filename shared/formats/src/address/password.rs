@@ -24,10 +24,10 @@ pub fn basic(written: &str) -> Option<HeaderValue> {
     if !pair.contains(&b':') {
         pair.push(b':');
     }
-    let mut field =
+    let mut header =
         HeaderValue::try_from(format!("Basic {}", BASE64_STANDARD.encode(pair))).ok()?;
-    field.set_sensitive(true);
-    (!written.is_empty()).then_some(field)
+    header.set_sensitive(true);
+    (!written.is_empty()).then_some(header)
 }
 
 /// `text` with the credentials of each URL in it replaced by `***`. It is for showing what a user
@@ -55,9 +55,9 @@ mod tests {
 
     #[test]
     fn a_password_becomes_a_header() {
-        let (url, field) = take_password("http://ann:p%40ss@m.test/a@b");
+        let (url, header) = take_password("http://ann:p%40ss@m.test/a@b");
         assert_eq!(url, "http://m.test/a@b");
-        assert_eq!(field.unwrap(), format!("Basic {}", BASE64_STANDARD.encode("ann:p@ss")));
+        assert_eq!(header.unwrap(), format!("Basic {}", BASE64_STANDARD.encode("ann:p@ss")));
         assert_eq!(take_password("http://m.test/a@b"), ("http://m.test/a@b".into(), None));
     }
 

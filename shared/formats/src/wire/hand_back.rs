@@ -18,7 +18,7 @@ impl Patience {
     }
 
     /// The patience as a header value.
-    pub fn field(self) -> HeaderValue {
+    pub fn header_value(self) -> HeaderValue {
         ((self.0 * 1e6) as u32).min(MAX_MICROS).into()
     }
 }
@@ -60,7 +60,7 @@ mod tests {
     #[test]
     fn patience_and_reasons_survive_the_wire() {
         for patience in [0.0, 0.25, f64::INFINITY].map(Patience) {
-            let headers = HeaderMap::from_iter([(REPLICA_PATIENCE, patience.field())]);
+            let headers = HeaderMap::from_iter([(REPLICA_PATIENCE, patience.header_value())]);
             assert_eq!(Patience::read(&headers), Some(patience));
         }
         for reason in [HandBackReason::Busy, HandBackReason::Stalled] {

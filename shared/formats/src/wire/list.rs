@@ -40,18 +40,18 @@ impl ListDate {
             /// A site's clients nearly all hold the same list.
             static LAST_READ: RefCell<(Vec<u8>, Option<ListDate>)> = RefCell::default();
         }
-        let field = headers.get(REPLICA_DATE)?;
+        let header = headers.get(REPLICA_DATE)?;
         LAST_READ.with_borrow_mut(|(text, date)| {
-            if text != field.as_bytes() {
-                let time = httpdate::parse_http_date(field.to_str().ok()?).ok()?;
-                (*text, *date) = (field.as_bytes().to_vec(), Some(time.into()));
+            if text != header.as_bytes() {
+                let time = httpdate::parse_http_date(header.to_str().ok()?).ok()?;
+                (*text, *date) = (header.as_bytes().to_vec(), Some(time.into()));
             }
             *date
         })
     }
 
     /// The date as a header value.
-    pub fn field(self) -> HeaderValue {
+    pub fn header_value(self) -> HeaderValue {
         let time = SystemTime::UNIX_EPOCH + Duration::from_secs(self.0.min(Self::LAST));
         value(httpdate::fmt_http_date(time))
     }
@@ -113,7 +113,7 @@ impl ReplicaList {
     }
 
     /// The headers that carry the members, with their `profiles`; none for an empty list.
-    pub fn fields(&self, profiles: &HashMap<BaseUrl, Profile>) -> HeaderMap {
+    pub fn headers(&self, profiles: &HashMap<BaseUrl, Profile>) -> HeaderMap {
         // A normalised URL holds no quote or backslash, so needs no escaping.
         let is_profiled = self.replicas.len() <= MAX_PROFILED;
         let member = |Listed { url, rescuer }: &Listed| {
@@ -121,12 +121,12 @@ impl ReplicaList {
             format!("\"{url}\"{}{profile}", if *rescuer { ";rescuer" } else { "" })
         };
         let members: Vec<String> = self.replicas.iter().map(member).collect();
-        let mut fields = HeaderMap::new();
+        let mut headers = HeaderMap::new();
         if !members.is_empty() {
-            fields.insert(REPLICA_ADDRESSES, value(members.join(", ")));
-            fields.extend(self.sticky.then_some((REPLICA_STICKY, HeaderValue::from_static("?1"))));
+            headers.insert(REPLICA_ADDRESSES, value(members.join(", ")));
+            headers.extend(self.sticky.then_some((REPLICA_STICKY, HeaderValue::from_static("?1"))));
         }
-        fields
+        headers
     }
 }
 
@@ -147,7 +147,7 @@ mod tests {
 
     fn read(addresses: &'static str) -> Option<ReplicaList> {
         ReplicaList::read(&HeaderMap::from_iter([
-            (REPLICA_DATE, ListDate(5).field()),
+            (REPLICA_DATE, ListDate(5).header_value()),
             (REPLICA_ADDRESSES, HeaderValue::from_static(addresses)),
         ]))
     }
@@ -155,8 +155,8 @@ mod tests {
     #[test]
     fn a_list_is_written_as_it_was_read() {
         let written = r#""http://a.test:8080/", "http://b.test:8888/mirror/";rescuer"#;
-        assert_eq!(read(written).unwrap().fields(&HashMap::new())[REPLICA_ADDRESSES], written);
-        assert_eq!(ListDate::default().field(), "Thu, 01 Jan 1970 00:00:00 GMT");
+        assert_eq!(read(written).unwrap().headers(&HashMap::new())[REPLICA_ADDRESSES], written);
+        assert_eq!(ListDate::default().header_value(), "Thu, 01 Jan 1970 00:00:00 GMT");
     }
 
     #[test]
@@ -171,12 +171,12 @@ mod tests {
         };
         let absurd =
             Profile { capacity: Some(f64::NAN), service: Some(-1.0), ..Profile::default() };
-        let fields = list.fields(&HashMap::from([(a.clone(), full), (b, absurd)]));
+        let headers = list.headers(&HashMap::from([(a.clone(), full), (b, absurd)]));
         assert_eq!(
-            fields[REPLICA_ADDRESSES],
+            headers[REPLICA_ADDRESSES],
             r#""http://a/";capacity=120.5;service=40000;busy=3;discount=1.25, "http://b/""#
         );
-        assert_eq!(ReplicaList::read_profiles(&fields), HashMap::from([(a, full)]));
+        assert_eq!(ReplicaList::read_profiles(&headers), HashMap::from([(a, full)]));
     }
 
     #[test]

@@ -89,7 +89,7 @@ impl LoadHint {
     }
 
     /// The hint as a header value.
-    pub fn field(&self) -> HeaderValue {
+    pub fn header_value(&self) -> HeaderValue {
         let micros = |seconds: f64| ((seconds * 1e6) as u32).clamp(1, MAX_MICROS);
         let limited = self.outlook.filter(|outlook| outlook.step > 0.0);
         let values = [
@@ -128,7 +128,7 @@ impl Values {
         sfv::Parser::new(text).parse_dictionary_with_visitor(Self::default()).ok()
     }
 
-    /// The same in a fraction of the time, for text that is just as [`LoadHint::field`] writes it.
+    /// The same in a fraction of the time, for text that is just as [`LoadHint::header_value`] writes it.
     fn read_as_written(mut text: &[u8]) -> Option<Self> {
         let mut values = Self::default();
         for (key, value) in KEYS.into_iter().zip(&mut values.0) {
@@ -210,9 +210,9 @@ mod tests {
     #[test]
     fn the_quick_reading_takes_what_an_agent_writes() {
         let outlook = Some(Outlook { step: 0.1, waits: true, ..Outlook::default() });
-        let field = LoadHint { outlook, tolerance: 0.02, ..LoadHint::default() }.field();
-        let full = Values::read(field.as_bytes()).unwrap();
-        assert_eq!(Values::read_as_written(field.as_bytes()), Some(full));
+        let header = LoadHint { outlook, tolerance: 0.02, ..LoadHint::default() }.header_value();
+        let full = Values::read(header.as_bytes()).unwrap();
+        assert_eq!(Values::read_as_written(header.as_bytes()), Some(full));
     }
 
     fn read(value: HeaderValue) -> Option<LoadHint> {
@@ -238,14 +238,14 @@ mod tests {
             outlook,
             tolerance: 0.125,
         };
-        assert_eq!(read(hint.field()), Some(hint));
+        assert_eq!(read(hint.header_value()), Some(hint));
     }
 
     #[test]
     fn a_hint_of_the_first_release_is_read_and_written_as_it_was() {
-        let field = HeaderValue::from_static("spent=5000, service=4000, busy=3, usual=2, slots=8");
-        let hint = read(field.clone()).unwrap();
-        assert_eq!((hint.outlook, hint.field()), (None, field));
+        let header = HeaderValue::from_static("spent=5000, service=4000, busy=3, usual=2, slots=8");
+        let hint = read(header.clone()).unwrap();
+        assert_eq!((hint.outlook, hint.header_value()), (None, header));
     }
 
     #[test]

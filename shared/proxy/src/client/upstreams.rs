@@ -100,15 +100,15 @@ impl Upstreams {
                 None => Box::pin(self.connect(to, exchange, versions)).await?,
             };
             let headers = {
-                let mut fields = Changes::to(&exchange.head.headers);
-                adjust(&mut fields);
-                if !fields.has(HOST) {
-                    fields.set(HOST, to.origin.host_header());
+                let mut changes = Changes::to(&exchange.head.headers);
+                adjust(&mut changes);
+                if !changes.has(HOST) {
+                    changes.set(HOST, to.origin.host_header());
                 }
                 if let Some(credentials) = relay.and_then(|parent| parent.authorization.clone()) {
-                    fields.set(PROXY_AUTHORIZATION, credentials);
+                    changes.set(PROXY_AUTHORIZATION, credentials);
                 }
-                fields.to_map()
+                changes.to_map()
             };
             let (error, refusal) = match session.send(exchange, &target, headers, to, limits).await
             {

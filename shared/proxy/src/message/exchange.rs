@@ -134,9 +134,9 @@ impl Exchange {
         if !matches!(self.head.method, Method::OPTIONS | Method::TRACE) {
             return None;
         }
-        let field = self.head.headers.get_mut(MAX_FORWARDS)?;
-        match field.to_str().ok()?.parse::<u64>().ok()?.checked_sub(1) {
-            Some(left) => *field = left.into(),
+        let header = self.head.headers.get_mut(MAX_FORWARDS)?;
+        match header.to_str().ok()?.parse::<u64>().ok()?.checked_sub(1) {
+            Some(left) => *header = left.into(),
             None if self.head.method == Method::OPTIONS => return Some(Response::default()),
             None => {
                 // Headers are left out of the echo, since they may hold credentials.

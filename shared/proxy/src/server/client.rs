@@ -73,7 +73,7 @@ impl Client {
         tls.identity.get_or_init(|| describe(certificate)).as_ref()
     }
 
-    /// Field values that are made for its first request, and kept for the others.
+    /// Header values that are made for its first request, and kept for the others.
     pub fn forwarded_values(&self, make: impl FnOnce() -> [HeaderValue; 3]) -> &[HeaderValue; 3] {
         self.0.forwarded_values.get_or_init(make)
     }

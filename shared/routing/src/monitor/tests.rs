@@ -80,6 +80,18 @@ fn capacity_is_found_from_live_traffic() {
 }
 
 #[test]
+fn the_workers_are_found_among_costs_that_scatter_widely() {
+    for seed in 0..30 {
+        let mut backend = Backend::new(2, seed);
+        for number in 0..3000 {
+            let (path, seconds) = if number % 20 == 0 { ("/report", 0.5) } else { ("/page", 0.01) };
+            backend.take(35.0, path, seconds);
+        }
+        assert_eq!(backend.monitor.slots(), Some(2), "seed {seed}");
+    }
+}
+
+#[test]
 fn a_delay_is_not_taken_for_a_queue() {
     for (seed, rate) in [(1, 20.0), (2, 100.0), (3, 500.0), (4, 1500.0)] {
         let mut backend = Backend::new(1000, seed);

@@ -36,7 +36,7 @@ const SUSPECT: f64 = 1.5;
 pub struct Request {
     /// Its class.
     pub class: Class,
-    /// The size that its answer's body probably has, if that is large; otherwise 0.
+    /// The bytes of large body that it is expected to bring.
     pub bytes: u64,
     /// Whether it may be handed back at all.
     pub can_move: bool,

@@ -1,3 +1,4 @@
+mod estimates;
 mod services;
 
 use proptest::prelude::*;

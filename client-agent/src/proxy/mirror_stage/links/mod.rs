@@ -1,6 +1,6 @@
 //! Makes the links in pip's, npm's and cargo's indexes lead to the site, and not to one mirror.
 //!
-//! Only the link fields in the bodies of those indexes are touched, and none of them is signed.
+//! Only the links in the bodies of those indexes are touched, and none of them is signed.
 
 mod rewriter;
 

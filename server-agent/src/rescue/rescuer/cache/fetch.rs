@@ -106,13 +106,13 @@ impl Fetch {
         exchange.head.headers = copied(&asked);
         exchange.head.headers.insert(HOST, wire::value(self.alias.site.clone()));
         let stale = self.stale.as_ref().filter(|stale| stale.content.whole_length().is_some());
-        let sending = self.upstreams.send(&self.alias.to, &self.key.1, &exchange, |fields| {
-            fields.set(RESCUE, self.key.0.0.into());
+        let sending = self.upstreams.send(&self.alias.to, &self.key.1, &exchange, |changes| {
+            changes.set(RESCUE, self.key.0.0.into());
             for (validator, condition) in
                 [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)]
             {
                 if let Some(value) = stale.and_then(|stale| stale.headers.get(validator)) {
-                    fields.set(condition, value.clone());
+                    changes.set(condition, value.clone());
                 }
             }
         });

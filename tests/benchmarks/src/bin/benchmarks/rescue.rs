@@ -141,7 +141,7 @@ pub(crate) async fn run() {
     }
 }
 
-/// Crowds that come all at once, and then lose a rescuer. `--rows=2` runs only the plain ones.
+/// Traffic spikes that come all at once, and then lose a rescuer. `--rows=2` runs only the plain ones.
 pub(crate) async fn shocks() {
     const HALF: Duration = Duration::from_secs(15);
     table(

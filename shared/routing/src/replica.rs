@@ -21,10 +21,8 @@ const MAX_FORGIVEN: u32 = 2;
 const HINTED_SILENCE: f64 = 2.0;
 const BARE_SILENCE: f64 = 1.0;
 /// The T of a replica that has yet to answer grows with this power of its requests, so that it
-/// gets only a few at a time. They count for less by this part of the site's mean number, or a busy
-/// client's first moments would swamp the replica that answers first.
+/// gets only a few at a time.
 const RAMP: i32 = 4;
-const RAMP_EASING: f64 = 0.5;
 /// A probe may need TCP and TLS set up, so it gets this many round trips.
 const PROBE_ROUND_TRIPS: f64 = 4.0;
 /// The most seconds that a probe gets for those, or to wait for a worker.
@@ -282,8 +280,7 @@ impl Replica {
         measured: Option<Estimate>,
     ) -> Estimate {
         let mut estimate = measured.unwrap_or_else(|| {
-            let few = 1.0 + RAMP_EASING * basis.common.in_flight;
-            let position = 1.0 + f64::from(self.predictive.in_flight()) / few;
+            let position = f64::from(self.predictive.in_flight() + 1);
             let time = basis.typical
                 * position.powi(RAMP)
                 * self.predictive.by_capacity(basis.common, 1.0);

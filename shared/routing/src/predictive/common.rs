@@ -23,8 +23,6 @@ pub(crate) struct Common {
     /// The mean of the replicas' slots. One with no proven limit is taken to have as many. Otherwise the
     /// first to show that it has room would keep the load, and its equals never get to show theirs.
     pub(super) slots: f32,
-    /// The mean number of our requests at a replica.
-    pub(crate) in_flight: f64,
     /// The part of the site's capacity that other clients take.
     pub(super) site_use: f64,
     /// Seconds that the site asks to have added to every T.
@@ -61,7 +59,6 @@ impl Common {
         self.slowness = mean(slowness.map(f64::from)).unwrap_or(0.0) as f32;
         let slots = replicas.clone().map(|replica| replica.slots(&self.costs).into());
         self.slots = mean(slots).unwrap_or(1.0) as f32;
-        self.in_flight = mean(replicas.clone().map(|r| r.in_flight().into())).unwrap_or(0.0);
         let capacities = replicas.clone().filter_map(Predictive::capacity);
         self.capacity = mean(capacities.map(f64::ln)).unwrap_or(0.0);
         let reported = || replicas.clone().filter_map(|replica| replica.reported);

@@ -1,7 +1,9 @@
 //! Small seeded runs of the simulator, which guard the tuning of the router.
 
 use fareway_routing::Rule;
-use fareway_simulator::{Contender, Outcome, Rival, Scenario, Spread, Traffic, run};
+use fareway_simulator::{
+    Contender, Discipline, Kind, Outcome, Rival, Scenario, ServerSpec, Spread, Traffic, run,
+};
 
 fn fareway(scenario: &Scenario, requests: usize) -> Outcome {
     run(scenario, Contender::fareway(Rule::default()), requests, 1)
@@ -119,4 +121,29 @@ fn the_budget_for_probes_holds_in_overload() {
             assert!(outcome.extra() <= 0.03, "{} at {load}: {outcome:?}", base.name);
         }
     }
+}
+
+#[test]
+fn equal_servers_with_room_share_one_clients_requests_evenly() {
+    let server = ServerSpec {
+        distance: 0.0003,
+        service: 0.025,
+        workers: 1000,
+        discipline: Discipline::Queue,
+    };
+    let traffic = Traffic(vec![Kind { spread: Spread::LogNormal(0.2), ..Kind::PAGE }]);
+    let scenario =
+        Scenario { rate: 180.0, ..Scenario::new("roomy", vec![server; 4], traffic, 1, 0.0) };
+    for scenario in [scenario.clone(), scenario.bare()] {
+        let miss = |seed| run(&scenario, Contender::fareway(Rule::default()), 1000, seed).miss;
+        let mean = (1..=10).map(miss).sum::<f64>() / 10.0;
+        assert!(mean < 4.0, "agents {}: {mean}", scenario.has_agents);
+    }
+}
+
+#[test]
+fn pages_of_two_seconds_are_not_taken_for_distance() {
+    let scenario = Scenario { probes_cost: true, ..Scenario::drawn(6584) };
+    let least = run(&scenario, Contender::plain(Rival::LeastConnections), 12_000, 1).mean;
+    assert!(fareway(&scenario, 12_000).mean < 1.3 * least);
 }

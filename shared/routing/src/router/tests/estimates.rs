@@ -195,15 +195,3 @@ fn a_replica_that_has_shown_no_limit_is_given_the_room_of_its_equals() {
     // Its agent suspects a wait of 30 ms, and must not hand the request back for that.
     assert!(client.send("/", 1).patience.unwrap() > 0.008);
 }
-
-#[test]
-fn a_busy_client_gives_more_to_replicas_that_have_yet_to_answer() {
-    let mut client = Client::of(4);
-    client.ask("/", 0, 10.0, None);
-    let mut counts = [0; 4];
-    for _ in 0..400 {
-        client.router.renewal.expire();
-        counts[*client.router.start(client.now, &mut client.rng, &request("/")).unwrap().1] += 1;
-    }
-    assert!(counts[1..].iter().all(|&count| count > 5), "{counts:?}");
-}

@@ -115,7 +115,7 @@ impl AttemptHandle {
 
     /// The best rate that another replica promises, in bytes a second; infinite if not known.
     pub(crate) fn best_other_rate(&self) -> f64 {
-        self.with_router(|router| router.best_other_rate(self.key()))
+        self.with_router(|router| router.best_other_rate(self.key(), Instant::now()))
     }
 
     /// Counts a large body as on its way.

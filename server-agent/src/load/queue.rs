@@ -129,7 +129,7 @@ impl Queue {
 
     /// The seconds that the work in progress would add to a request of `class`.
     pub(super) fn wait(&self, class: Class) -> f64 {
-        self.learned.lock().model.wait(class)
+        self.learned.lock().model.wait(Instant::now(), class)
     }
 
     /// The hint for the answer to a request that `arrived` then; `None` until one has ended.

@@ -108,7 +108,9 @@ impl Model {
         seconds: Option<f64>,
         costs: &mut Costs,
     ) {
-        let counts = self.in_flight.end(now, pending);
+        let queue = Some(self.proven_contention(costs))
+            .filter(|contention_model| contention_model.discipline == Discipline::Queue);
+        let (counts, in_queue) = self.in_flight.end(now, pending, queue);
         let is_overtaken = pending.id < self.latest_ended;
         self.latest_ended = self.latest_ended.max(pending.id);
         let Some(seconds) = seconds else { return };
@@ -139,7 +141,10 @@ impl Model {
 
         let contention_model = self.adopt_contention(costs);
         let stretch = contention_model.stretch(&overlap);
-        let log_alone = log_time - stretch.ln();
+        let log_alone = match in_queue {
+            Some(waited) if waited < seconds => (seconds - waited).max(RESOLUTION).ln() as f32,
+            _ => log_time - stretch.ln(),
+        };
         // The time of a request that mostly queued is that of the requests before it.
         let queued = if contention_model.discipline == Discipline::Queue {
             1.0 - 1.0 / stretch
@@ -257,6 +262,7 @@ impl Model {
     /// proven to have fewer.
     pub(crate) fn forecast(
         &self,
+        now: Instant,
         cost: &Cost,
         costs: &Costs,
         slowness: f32,
@@ -278,7 +284,7 @@ impl Model {
             Discipline::Queue => {
                 let slowness = slowness.exp();
                 let by_count = excess * costs.overall(contention_model.counts_long).mean;
-                let by_cost = self.in_flight.backlog(contention_model, except);
+                let by_cost = self.in_flight.backlog(now, contention_model, slowness, except);
                 f64::from(
                     slowness * (by_count + (by_cost.unwrap_or(by_count) - by_count) * BY_COST),
                 )

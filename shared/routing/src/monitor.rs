@@ -99,12 +99,12 @@ impl BackendModel {
     }
 
     /// The seconds that the requests in progress would add to one more of `class`.
-    pub fn wait(&self, class: Class) -> f64 {
+    pub fn wait(&self, now: Instant, class: Class) -> f64 {
         if !self.model.has_learned() {
             return 0.0;
         }
         let slowness = self.model.slowness.value();
-        self.model.forecast(&self.costs.of(class), &self.costs, slowness, 1.0, None).wait
+        self.model.forecast(now, &self.costs.of(class), &self.costs, slowness, 1.0, None).wait
     }
 
     /// The hint for the answer to a request of `class`, which has `spent` seconds here. If the
@@ -124,6 +124,7 @@ impl BackendModel {
         self.forecast.take_if(|_| self.forecasts.take(now));
         let forecast = *self.forecast.get_or_insert_with(|| {
             model.forecast(
+                now,
                 &costs.overall(contention_model.counts_long),
                 costs,
                 slowness,

@@ -281,9 +281,8 @@ impl Replica {
     ) -> Estimate {
         let mut estimate = measured.unwrap_or_else(|| {
             let position = f64::from(self.predictive.in_flight() + 1);
-            let time = basis.typical
-                * position.powi(RAMP)
-                * self.predictive.by_capacity(basis.common, 1.0);
+            let time =
+                basis.typical * position.powi(RAMP) * self.predictive.by_capacity(basis.common);
             Estimate { time, ..Estimate::plain(basis.typical) }
         });
         // Its caches fill only with use. So it counts as typical, for one request at a time.

@@ -77,11 +77,6 @@ impl Reported {
         (-seconds_since(self.at, now) / (COUNT_LIFE * turnover)).exp()
     }
 
-    /// The requests a second that other clients bring it, as far as it can carry them.
-    pub(crate) fn carried(&self) -> Option<f64> {
-        self.capacity.map(|capacity| capacity.min(self.usual / self.service))
-    }
-
     /// Whether requests are known to queue there.
     pub(crate) fn queues(&self) -> bool {
         !self.shares && self.room.is_finite()

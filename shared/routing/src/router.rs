@@ -284,8 +284,8 @@ impl<T: Clone + Eq + Hash> Router<T> {
 
     /// The best rate, in bytes a second, that a large body could expect from another live replica;
     /// infinite if one of them has not been timed.
-    pub fn best_other_rate(&self, key: Key) -> f64 {
-        self.others(key).map(|state| 1.0 / state.throughput.time(1)).fold(0.0, f64::max)
+    pub fn best_other_rate(&self, key: Key, now: Instant) -> f64 {
+        self.others(key).map(|state| 1.0 / state.throughput.time(now, 1)).fold(0.0, f64::max)
     }
 
     /// Every replica.

@@ -24,13 +24,13 @@ impl Throughput {
     }
 
     /// Seconds for one more body of `bytes`. Until one has been timed, it is assumed to take none.
-    pub(crate) fn time(&self, bytes: u64) -> f64 {
+    pub(crate) fn time(&self, now: Instant, bytes: u64) -> f64 {
         let Some((model, costs)) = self.0.as_deref().filter(|(m, _)| bytes > 0 && m.has_learned())
         else {
             return 0.0;
         };
         let cost = costs.overall(true);
-        let forecast = model.forecast(&cost, costs, model.slowness.value(), 1.0, None);
+        let forecast = model.forecast(now, &cost, costs, model.slowness.value(), 1.0, None);
         (forecast.alone + forecast.wait) * bytes as f64 / 1e6
     }
 }

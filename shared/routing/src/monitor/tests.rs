@@ -58,7 +58,7 @@ impl Backend {
     }
 
     fn wait(&self) -> f64 {
-        self.monitor.wait(Class::of("GET", "/page"))
+        self.monitor.wait(self.now, Class::of("GET", "/page"))
     }
 }
 

@@ -23,8 +23,6 @@ pub(crate) struct Common {
     /// The mean of the replicas' slots. One with no proven limit is taken to have as many. Otherwise the
     /// first to show that it has room would keep the load, and its equals never get to show theirs.
     pub(super) slots: f32,
-    /// The part of the site's capacity that other clients take.
-    pub(super) site_use: f64,
     /// Seconds that the site asks to have added to every T.
     pub(crate) tolerance: f64,
     /// For how long a cold replica's own slowness is overlooked.
@@ -61,9 +59,5 @@ impl Common {
         self.slots = mean(slots).unwrap_or(1.0) as f32;
         let capacities = replicas.clone().filter_map(Predictive::capacity);
         self.capacity = mean(capacities.map(f64::ln)).unwrap_or(0.0);
-        let reported = || replicas.clone().filter_map(|replica| replica.reported);
-        let carried: f64 = reported().filter_map(|reported| reported.carried()).sum();
-        let capacity: f64 = reported().filter_map(|reported| reported.capacity).sum();
-        self.site_use = if capacity > 0.0 { carried / capacity } else { 0.0 };
     }
 }

@@ -7,12 +7,12 @@ use crate::contention_model::Discipline;
 use crate::costs::Cost;
 use crate::model::Forecast;
 
-/// The power of a replica's capacity by which its T is divided while its load cannot be seen. At
+/// The power of a replica's capacity by which its T is divided while only the list tells of it. At
 /// the default k, that makes chances proportional to capacity.
 const CAPACITY_POWER: f64 = 1.0 / 6.0;
 /// How many times its length a wait weighs in T: in a queue, and where requests share the processors.
-const QUEUE_WEIGHT: f64 = 10.0;
-const SHARING_WEIGHT: f64 = 3.0;
+const QUEUE_WEIGHT: f64 = 8.0;
+const SHARING_WEIGHT: f64 = 4.0;
 /// The part of that for a wait that other clients cause. Our own requests are surer, and often stand
 /// for more that cannot be seen.
 const FOREIGN_PART_WEIGHT: f64 = 0.6;
@@ -20,10 +20,6 @@ const FOREIGN_PART_WEIGHT: f64 = 0.6;
 const MIN_WAIT_WEIGHT: f64 = 0.4;
 /// Over this many draws, a replica's report that it is slower than the others is forgotten.
 const FORGIVING_DRAWS: f32 = 200.0;
-/// A client that cannot see a replica's load is wholly blind once the site's use times this is 1.
-const BLIND_PER_USE: f64 = 1.5;
-/// The part of a replica's lead in speed that a wholly blind client disregards.
-const LEVELLING: f64 = 0.6;
 
 /// T, and what it is made of.
 #[derive(Clone, Copy, Debug)]
@@ -77,7 +73,7 @@ impl Predictive {
             self.measured?;
             let slowness = self.model.slowness.value() - faded[0];
             let mut forecast =
-                self.model.forecast(cost, &common.costs, slowness, common.slots, None);
+                self.model.forecast(now, cost, &common.costs, slowness, common.slots, None);
             let queues =
                 self.model.cautious_contention(&common.costs).discipline == Discipline::Queue;
             let wait_weight = weigh_wait(queues, 0.0, cost, common);
@@ -102,18 +98,13 @@ impl Predictive {
         let own = self.model.in_flight.count(false);
         let wait = reported.with_at_least(common.slots.into()).wait(freshness, alone, own);
 
-        // Every client that cannot see the load would make for the fastest replica. So the busier
-        // the site, the more such a client goes by capacity and the less by speed.
-        let blindness = (1.0 - freshness) * (BLIND_PER_USE * common.site_use).min(1.0);
-        let lead = slowness.map_or(0.0, |log| f64::from(common.slowness - log));
-        let levelled = alone * (LEVELLING * blindness * lead).exp();
-        let by_capacity = self.by_capacity(common, if self.is_hinted { blindness } else { 1.0 });
+        let by_capacity = if self.is_hinted { 1.0 } else { self.by_capacity(common) };
         let foreign_part = self.foreign_part();
         let wait_weight = by_capacity * weigh_wait(reported.queues(), foreign_part, cost, common);
         Some(Estimate {
             forecast: Forecast { alone: distance + alone, wait },
             distance,
-            time: (distance + levelled) * by_capacity + wait_weight * wait,
+            time: (distance + alone) * by_capacity + wait_weight * wait,
             tolerance: 0.0,
             wait_weight,
             foreign_part,
@@ -136,14 +127,14 @@ impl Predictive {
     fn predict_waiting(&self, cost: &Cost, common: &Common) -> Estimate {
         let alone = self.alone(cost, common);
         let others = self.model.in_flight.count(true) - self.model.in_flight.count(false);
-        let time = alone * f64::from(others + 1) * self.by_capacity(common, 1.0);
+        let time = alone * f64::from(others + 1) * self.by_capacity(common);
         Estimate { time: time + self.distance().unwrap_or(0.0), ..Estimate::plain(alone) }
     }
 
-    /// The factor on T that gives a replica its capacity's share, applied as far as `part`.
-    pub(crate) fn by_capacity(&self, common: &Common, part: f64) -> f64 {
+    /// The factor on T that gives a replica its capacity's share.
+    pub(crate) fn by_capacity(&self, common: &Common) -> f64 {
         let smallness = self.capacity().map_or(0.0, |capacity| common.capacity - capacity.ln());
-        (CAPACITY_POWER * part * smallness).exp()
+        (CAPACITY_POWER * smallness).exp()
     }
 }
 

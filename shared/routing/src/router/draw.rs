@@ -144,7 +144,7 @@ impl<T: Clone + Eq + Hash> Router<T> {
                 runner_up = runner_up.max(score_at(estimate.with_tolerance() + estimate.distance));
                 continue;
             };
-            let time = estimate.with_tolerance() + state.throughput.time(request.bytes);
+            let time = estimate.with_tolerance() + state.throughput.time(now, request.bytes);
             let mut score = (state.is_live(), Reverse(*rank), score_at(time));
             if winner.is_none_or(|(best, ..)| score > best) {
                 let beaten = winner.replace((score, index, offer));

@@ -14,7 +14,7 @@ impl World<'_> {
         replica.on_the_way -= 1;
         trip.arrived = time;
         trip.met = replica.in_flight();
-        let is_too_long = |most| replica.monitor.wait(class) > most;
+        let is_too_long = |most| replica.monitor.wait(now, class) > most;
         let may_turn_away = !trip.sent.has_list && open.kind.method == "GET";
         if trip.sent.patience.is_some_and(is_too_long) || may_turn_away && replica.monitor.is_busy()
         {

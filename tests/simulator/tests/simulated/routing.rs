@@ -47,6 +47,12 @@ fn it_does_so_on_mixed_costs_streams_and_shared_processors_with_agents_or_none()
 }
 
 #[test]
+fn it_does_so_when_one_path_hides_the_costs() {
+    let traffic = Scenario::mixed(8).traffic.behind_one_path();
+    assert_ratios(Scenario { traffic, ..Scenario::mixed(8) }, Rival::LeastConnections, 0.87, 1.1);
+}
+
+#[test]
 fn long_polls_drive_nobody_away_from_the_nearest_replica() {
     let mut scenario = Scenario::posts(2);
     scenario.traffic = Traffic::uniform().with_long_polls(0.3, 8.0);

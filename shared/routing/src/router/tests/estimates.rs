@@ -102,19 +102,6 @@ fn a_replicas_report_that_it_is_slow_is_forgotten_over_many_draws() {
 }
 
 #[test]
-fn speed_counts_for_less_at_a_busy_site_whose_load_cannot_be_seen() {
-    let mut client = Client::of(2);
-    for replica in [0, 1, 0, 1] {
-        let (millis, slots) = [(10.0, 8), (40.0, 32)][replica];
-        client.ask("/", replica, millis, hint(millis, slots * 3 / 4, Some(slots)));
-    }
-    let fresh = client.millis(1) / client.millis(0);
-    client.skip(5000, 0);
-    let stale = client.millis(1) / client.millis(0);
-    assert!(stale < 0.8 * fresh, "{fresh} {stale}");
-}
-
-#[test]
 fn an_overdue_answer_raises_the_time_before_it_comes() {
     let mut client = Client::of(1);
     (0..10).for_each(|_| client.ask("/", 0, 10.0, hint(10.0, 0, Some(4))));
@@ -140,7 +127,7 @@ fn queueing(slots: Option<u32>) -> Client {
 fn a_queue_weighs_less_for_an_expensive_request_and_more_if_it_is_our_own() {
     let mut client = queueing(Some(2));
     let [page, report] = ["/", "/report"].map(|path| client.estimate(path, 0).wait_weight);
-    assert!(page > 5.0 && report < 1.0, "{page} {report}");
+    assert!(page > 4.0 && report < 1.0, "{page} {report}");
     let mut alone = Client::of(1);
     (0..8).for_each(|_| _ = alone.send("/", 0));
     (0..50).for_each(|_| alone.ask("/", 0, 10.0, hint(10.0, 8, Some(2))));
@@ -153,7 +140,7 @@ fn with_a_tolerance_every_request_is_typical_and_a_suspected_queue_counts_once()
     proven.router.set_tolerance(0.3);
     suspected.router.set_tolerance(0.3);
     assert_eq!(proven.estimate("/", 0).time, proven.estimate("/report", 0).time);
-    assert!(proven.estimate("/", 0).wait_weight > 5.0);
+    assert!(proven.estimate("/", 0).wait_weight > 4.0);
     assert_eq!(suspected.estimate("/", 0).wait_weight, 1.0);
 }
 

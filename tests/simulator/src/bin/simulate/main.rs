@@ -105,7 +105,7 @@ fn scale() {
 /// The half of the drawn scenarios that is for reporting, or with `--tuning=1` the other. Once a
 /// reported one has led to a change, `--from=N` moves on to scenarios that nobody has seen.
 fn drawn() {
-    let from = option("from", 30_000);
+    let from = option("from", 40_000);
     let parity = 1 - option("tuning", 0).min(1);
     let numbers = from..from + option("scenarios", 400);
     let numbers: Vec<u64> = numbers.filter(|number| number % 2 == parity).collect();

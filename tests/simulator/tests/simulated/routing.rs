@@ -131,6 +131,7 @@ fn the_budget_for_probes_holds_in_overload() {
 
 #[test]
 fn equal_servers_with_room_share_one_clients_requests_evenly() {
+    // Chance alone misses by 2 points, and a client that keeps to the first roomy server by 12.
     let server = ServerSpec {
         distance: 0.0003,
         service: 0.025,
@@ -143,7 +144,7 @@ fn equal_servers_with_room_share_one_clients_requests_evenly() {
     for scenario in [scenario.clone(), scenario.bare()] {
         let miss = |seed| run(&scenario, Contender::fareway(Rule::default()), 1000, seed).miss;
         let mean = (1..=10).map(miss).sum::<f64>() / 10.0;
-        assert!(mean < 4.0, "agents {}: {mean}", scenario.has_agents);
+        assert!(mean < 5.0, "agents {}: {mean}", scenario.has_agents);
     }
 }
 

@@ -130,7 +130,7 @@ impl Rival {
         let cluster = |n| {
             json!({
                 "name": format!("b{n}"),
-                "lb_policy": "MIN_REQUEST",
+                "lb_policy": "LEAST_REQUEST",
                 protocol: {},
                 "load_assignment": {"cluster_name": "b", "endpoints": [{"lb_endpoints": endpoints}]},
             })

@@ -123,7 +123,7 @@ fn warn(site: &Site, out: &mut Summary) {
     if site.is_silent() {
         let time = show_time(site.silent_seconds);
         out.warn(format!(
-            "no replica of {name} has reported for {time}; clients keep its last list"
+            "no replica of {name} has reported for {time}; clients keep its last list, and it is forgotten after a week"
         ));
     } else if overloaded > 0 {
         out.warn(format!("{name} has {}", show_count(overloaded as u64, "overloaded replica")));

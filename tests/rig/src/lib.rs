@@ -44,7 +44,7 @@ pub use origin::{Origin, Seen, Service, page};
 pub use pebble::Pebble;
 pub use port::Port;
 pub use priced::PricedSite;
-pub use process::{Process, Program, command, run};
+pub use process::{Process, Program, build, command, run};
 pub use tab::{Protocol, Tab, Tabs};
 pub use tls::{Authority, Terminator, handshake};
 pub use tls_site::TlsSite;

@@ -13,12 +13,14 @@ use tempfile::TempDir;
 
 use crate::{Client, until};
 
-/// Builds the programs with the profile of the running binary, and returns their directory.
-/// `PROGRAMS_UNDER_TEST` names a directory of ready ones instead.
+/// The programs' directory. They are built, unless `PROGRAMS_UNDER_TEST` names one with ready ones.
 static PROGRAMS: LazyLock<PathBuf> = LazyLock::new(|| {
-    if let Some(directory) = std::env::var_os("PROGRAMS_UNDER_TEST") {
-        return directory.into();
-    }
+    let build = || build(&["client-agent", "server-agent", "pricing-manager"]);
+    std::env::var_os("PROGRAMS_UNDER_TEST").map_or_else(build, PathBuf::from)
+});
+
+/// Builds `binaries` with the profile of the running one, and returns their directory.
+pub fn build(binaries: &[&str]) -> PathBuf {
     let own = std::env::current_exe().expect("the running binary has a path");
     let parent = own.parent().expect("a binary is in a directory");
     let is_test = parent.ends_with("deps");
@@ -36,12 +38,12 @@ static PROGRAMS: LazyLock<PathBuf> = LazyLock::new(|| {
     // A person who waits for the demo should see the build go on.
     cargo.args(is_test.then_some("--quiet"));
     cargo.args(["--profile", profile.unwrap_or("dev")]);
-    cargo.args(["--bin=client-agent", "--bin=server-agent", "--bin=pricing-manager"]);
+    cargo.args(binaries.iter().map(|name| format!("--bin={name}")));
     // Naming a test selects the features that `cargo test` did, so that nothing is built twice.
     cargo.args(is_test.then_some("--test=e2e"));
-    assert!(cargo.status().expect("cargo runs").success(), "the programs do not build");
+    assert!(cargo.status().expect("cargo runs").success(), "{binaries:?} do not build");
     directory.to_owned()
-});
+}
 
 /// A command for one of Fareway's programs, with `home` as all that it knows of its user.
 /// Arguments are split at spaces.

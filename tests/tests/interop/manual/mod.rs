@@ -107,7 +107,7 @@ async fn follow(page: &str) {
 
 #[tokio::test]
 async fn the_demo_runs_to_its_end() {
-    let mut demo = Command::new(env!("CARGO_BIN_EXE_demo"));
+    let mut demo = Command::new(fareway_rig::build(&["demo"]).join("demo"));
     let (code, output) =
         fareway_rig::run(demo.env("PROGRAMS_UNDER_TEST", sandbox::programs())).await;
     assert_eq!(code, 0, "{output}");

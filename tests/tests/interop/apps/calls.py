@@ -107,7 +107,10 @@ def load(proxy):
         "/test.Calls/Who")
     while not stopping.wait(0.01):
         for answer in [who.future(b"", timeout=30) for _ in range(4)]:
-            print(answer.result().decode(), file=sys.stderr)
+            # grpcio's own answer to a call that reaches it as it stops, with
+            # or without a proxy. An agent's errors name the agent.
+            if answer.details() != "CANCELLED":
+                print(answer.result().decode(), file=sys.stderr)
 
 
 {"serve": serve, "call": call, "load": load}[sys.argv[1]](sys.argv[2])

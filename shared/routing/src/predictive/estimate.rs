@@ -12,7 +12,7 @@ use crate::model::Forecast;
 const CAPACITY_POWER: f64 = 1.0 / 6.0;
 /// How many times its length a wait weighs in T: in a queue, and where requests share the processors.
 const QUEUE_WEIGHT: f64 = 8.0;
-const SHARING_WEIGHT: f64 = 4.0;
+const SHARING_WEIGHT: f64 = 3.5;
 /// The part of that for a wait that other clients cause. Our own requests are surer, and often stand
 /// for more that cannot be seen.
 const FOREIGN_PART_WEIGHT: f64 = 0.6;

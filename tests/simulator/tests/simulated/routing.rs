@@ -144,7 +144,7 @@ fn equal_servers_with_room_share_one_clients_requests_evenly() {
     for scenario in [scenario.clone(), scenario.bare()] {
         let miss = |seed| run(&scenario, Contender::fareway(Rule::default()), 1000, seed).miss;
         let mean = (1..=10).map(miss).sum::<f64>() / 10.0;
-        assert!(mean < 5.0, "agents {}: {mean}", scenario.has_agents);
+        assert!(mean < 4.0, "agents {}: {mean}", scenario.has_agents);
     }
 }
 
